@@ -1,0 +1,116 @@
+interface Slot<Value> {
+  readonly key: string
+  value: Value
+  size: number
+  visited: boolean
+  older: Slot<Value> | undefined
+  newer: Slot<Value> | undefined
+}
+
+/** What a slot, its place in the Map and the header of its key take on a 64-bit heap. */
+const SLOT_OVERHEAD = 176
+
+/**
+ * A map that stays within a number of bytes, its own bookkeeping included. It evicts by SIEVE (Zhang et al., NSDI 2024):
+ * a read only sets a flag, and a hand moves from old to new, sparing each flagged slot once. So keys that are asked for
+ * only once leave first, and a crawler does not push out what people use.
+ */
+export class BoundedMap<Value> {
+  readonly #capacity: number
+  readonly #slots = new Map<string, Slot<Value>>()
+  #bytes = 0
+  #oldest: Slot<Value> | undefined
+  #newest: Slot<Value> | undefined
+  #hand: Slot<Value> | undefined
+
+  constructor(capacity: number) {
+    this.#capacity = capacity
+  }
+
+  get bytes(): number {
+    return this.#bytes
+  }
+
+  get count(): number {
+    return this.#slots.size
+  }
+
+  get(key: string): Value | undefined {
+    const slot = this.#slots.get(key)
+    if (slot === undefined) return undefined
+    slot.visited = true
+    return slot.value
+  }
+
+  /** Reads without counting as a use. */
+  peek(key: string): Value | undefined {
+    return this.#slots.get(key)?.value
+  }
+
+  fits(key: string, valueSize: number): boolean {
+    return slotSize(key, valueSize) <= this.#capacity
+  }
+
+  /** A value that could never fit is not kept, and neither is the one it was to replace. */
+  set(key: string, value: Value, valueSize: number): void {
+    if (!this.fits(key, valueSize)) {
+      this.delete(key)
+      return
+    }
+    const size = slotSize(key, valueSize)
+    const slot = this.#slots.get(key) ?? this.#append(key, value)
+    this.#bytes += size - slot.size
+    slot.value = value
+    slot.size = size
+    while (this.#bytes > this.#capacity) this.#evictOtherThan(slot)
+  }
+
+  delete(key: string): void {
+    const slot = this.#slots.get(key)
+    if (slot === undefined) return
+    this.#slots.delete(key)
+    this.#bytes -= slot.size
+    if (this.#hand === slot) this.#hand = slot.newer
+    if (slot.older) slot.older.newer = slot.newer
+    else this.#oldest = slot.newer
+    if (slot.newer) slot.newer.older = slot.older
+    else this.#newest = slot.older
+    // A dead slot that points at its neighbours would keep them alive through young-generation collections.
+    slot.older = slot.newer = undefined
+  }
+
+  clear(): void {
+    this.#slots.clear()
+    this.#bytes = 0
+    this.#oldest = this.#newest = this.#hand = undefined
+  }
+
+  /** Oldest first. The map may be changed between steps. */
+  keys(): IterableIterator<string> {
+    return this.#slots.keys()
+  }
+
+  #append(key: string, value: Value): Slot<Value> {
+    const slot: Slot<Value> = { key, value, size: 0, visited: false, older: this.#newest, newer: undefined }
+    if (this.#newest) this.#newest.newer = slot
+    else this.#oldest = slot
+    this.#newest = slot
+    this.#slots.set(key, slot)
+    return slot
+  }
+
+  #evictOtherThan(spared: Slot<Value>): void {
+    let slot = (this.#hand ?? this.#oldest) as Slot<Value>
+    while (slot.visited || slot === spared) {
+      if (slot !== spared) slot.visited = false
+      slot = (slot.newer ?? this.#oldest) as Slot<Value>
+    }
+    // The hand starts over rather than rest on the newcomer, which has had no chance to be read yet.
+    this.#hand = slot.newer === spared ? undefined : slot
+    this.delete(slot.key)
+  }
+}
+
+function slotSize(key: string, valueSize: number): number {
+  return SLOT_OVERHEAD + key.length + valueSize
+}

@@ -1,0 +1,20 @@
+import type { Clock } from '../../support/clock.ts'
+import type { PurgeFollower, PurgeLog } from '../ports.ts'
+
+/** A purge log for one process. Followers hear of a record before `append` returns, so none has to be kept. */
+export function memoryPurgeLog(clock: Clock): PurgeLog {
+  const followers = new Set<PurgeFollower>()
+  let sequence = 0
+  return {
+    async append(purge) {
+      const record = { ...purge, sequence: ++sequence, at: clock.now() }
+      for (const follower of followers) follower.apply(record)
+      return { complete: true, sequence: record.sequence }
+    },
+    follow(follower) {
+      followers.add(follower)
+      follower.skipTo(sequence)
+      return () => followers.delete(follower)
+    },
+  }
+}

@@ -1,0 +1,59 @@
+import type { Address } from './message.ts'
+
+/** The longest path and query that is served. RFC 9110 §4.1 asks for at least 8,000 bytes. */
+export const MAX_TARGET_LENGTH = 8192
+
+const HOST = /^(?:[a-z0-9_.~-]{1,253}|\[[0-9a-f:.]{2,45}\])(?::\d{1,5})?$/
+
+/** A Host value in the form that keys use, or `undefined` if it is not a host with an optional port. */
+export function normaliseHost(value: string, scheme: Address['scheme']): string | undefined {
+  const host = value.toLowerCase()
+  if (!HOST.test(host)) return undefined
+  const defaultPort = scheme === 'https' ? ':443' : ':80'
+  return host.endsWith(defaultPort) ? host.slice(0, -defaultPort.length) : host
+}
+
+/** A path with nothing to normalise, and any query of visible ASCII. Nearly every request is like this. */
+const PLAIN_TARGET = /^(?:\/(?!\.)[\w\-.~!$&'()*+,;=:@]*)+(?:\?[!"$-~]*)?$/
+
+/**
+ * Resolves dot segments and decodes escapes of unreserved characters (RFC 3986 §6.2.2), so that routes, keys and the
+ * origin all see one path. The query stays as sent. `undefined` if this is no path with an optional query.
+ */
+export function normaliseTarget(target: string): string | undefined {
+  if (PLAIN_TARGET.test(target)) return target
+  if (!/^\/[!"$-~\x80-\xff]*$/.test(target)) return undefined
+  const escaped = target.replace(/[\x80-\xff]/g, (char) => `%${char.charCodeAt(0).toString(16).toUpperCase()}`)
+  const path = pathOf(escaped)
+  // A lone % is escaped first, or decoding `%%32e` would make a new escape, `%2e`, for the origin to decode again.
+  const decoded = path.replace(/%([0-9a-f]{2})?/gi, (sequence, code?: string) => {
+    if (code === undefined) return '%25'
+    const char = String.fromCharCode(Number.parseInt(code, 16))
+    return /[\w\-.~]/.test(char) ? char : sequence
+  })
+  return new URL(`http://host${decoded}`).pathname + escaped.slice(path.length)
+}
+
+export function pathOf(target: string): string {
+  const queryStart = target.indexOf('?')
+  return queryStart === -1 ? target : target.slice(0, queryStart)
+}
+
+export function urlOf({ scheme, host, target }: Address): string {
+  return `${scheme}://${host}${target}`
+}
+
+/** The address of an absolute http or https URL, or `undefined` for anything else. */
+export function addressOf(url: string | URL, base?: string): Address | undefined {
+  if (!URL.canParse(String(url), base)) return undefined
+  const { protocol, host, pathname, search } = new URL(url, base)
+  const target = normaliseTarget(pathname + search)
+  if ((protocol !== 'http:' && protocol !== 'https:') || target === undefined) return undefined
+  return { scheme: protocol === 'https:' ? 'https' : 'http', host, target }
+}
+
+/** Decodes every escape to the byte it stands for. */
+export function unescapeBytes(text: string): string {
+  if (!text.includes('%')) return text
+  return text.replace(/%([0-9a-f]{2})/gi, (_, code: string) => String.fromCharCode(Number.parseInt(code, 16)))
+}

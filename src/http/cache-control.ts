@@ -1,0 +1,142 @@
+import { SECOND } from '../support/units.ts'
+import { type Fields, getField, isToken, listMembers } from './fields.ts'
+
+/** What a reply's directives ask of a shared cache. Times are in milliseconds; one that cannot be read is 0. */
+export interface ReplyDirectives {
+  maxAge?: number
+  sMaxAge?: number
+  staleWhileRevalidate?: number
+  staleIfError?: number
+  public?: true
+  private?: true
+  noCache?: true
+  noStore?: true
+  mustRevalidate?: true
+  proxyRevalidate?: true
+  mustUnderstand?: true
+  immutable?: true
+  /** Lower-case names from the qualified forms of `private` and `no-cache`. */
+  unsharedFields?: string[]
+  /** A lifetime was given but could not be read. */
+  invalidLifetime?: true
+}
+
+/** What a client asks of a cache (RFC 9111 §5.2.1, RFC 5861 §4). Times are in milliseconds. */
+export interface RequestDirectives {
+  maxAge?: number
+  maxStale?: number
+  minFresh?: number
+  staleIfError?: number
+  noCache?: true
+  noStore?: true
+  onlyIfCached?: true
+}
+
+export interface Directive {
+  name: string
+  argument: string | undefined
+}
+
+const DIRECTIVE = /^([^\s=;"]+)(?:=(?:([^\s=;"]*)|"((?:[^"\\]|\\.)*)"))?$/
+
+/** What is still obeyed when it turns up inside a malformed member, as in `max-age=60; private`. */
+const RESTRICTIONS = /private|no-store|no-cache|must-revalidate|proxy-revalidate|max-age|s-maxage/gi
+
+export function parseDirectives(value: string | undefined): Directive[] {
+  const directives: Directive[] = []
+  for (const member of listMembers(value)) {
+    const match = DIRECTIVE.exec(member)
+    if (match && isToken(match[1] as string)) {
+      const argument = match[2] ?? match[3]?.replace(/\\(.)/g, '$1')
+      directives.push({ name: (match[1] as string).toLowerCase(), argument })
+    } else {
+      for (const name of member.match(RESTRICTIONS) ?? []) {
+        directives.push({ name: name.toLowerCase(), argument: undefined })
+      }
+    }
+  }
+  return directives
+}
+
+/** delta-seconds as milliseconds, capped at 2^31 seconds (RFC 9111 §1.2.2). */
+export function parseDeltaSeconds(text: string | undefined): number | undefined {
+  return text !== undefined && /^\d+$/.test(text) ? Math.min(Number(text), 2 ** 31) * SECOND : undefined
+}
+
+/** Of repeated directives the most restrictive holds (RFC 9111 §4.2.1). */
+function shorter(earlier: number | undefined, argument: string | undefined): number {
+  return Math.min(earlier ?? Number.POSITIVE_INFINITY, parseDeltaSeconds(argument) ?? 0)
+}
+
+/** A reply stored without one of these could not be matched, revalidated or decoded correctly. */
+const ESSENTIAL_FIELDS = /^(vary|expires|content-encoding|(cdn-)?cache-control|surrogate-control)$/
+
+/** The names in a qualified directive, or `undefined` where it must be taken to cover the whole reply. */
+function qualifiedNames(argument: string | undefined): string[] | undefined {
+  const names = listMembers(argument?.toLowerCase())
+  return names.length > 0 && names.every((name) => isToken(name) && !ESSENTIAL_FIELDS.test(name)) ? names : undefined
+}
+
+export function toReplyDirectives(list: readonly Directive[]): ReplyDirectives {
+  const found: ReplyDirectives = {}
+  for (const { name, argument } of list) {
+    switch (name) {
+      case 'max-age':
+      case 's-maxage': {
+        const property = name === 'max-age' ? 'maxAge' : 'sMaxAge'
+        found[property] = shorter(found[property], argument)
+        if (parseDeltaSeconds(argument) === undefined) found.invalidLifetime = true
+        break
+      }
+      case 'private':
+      case 'no-cache': {
+        const names = qualifiedNames(argument)
+        if (names) found.unsharedFields = [...(found.unsharedFields ?? []), ...names]
+        else found[name === 'private' ? 'private' : 'noCache'] = true
+        break
+      }
+      case 'stale-while-revalidate':
+        found.staleWhileRevalidate = shorter(found.staleWhileRevalidate, argument)
+        break
+      case 'stale-if-error':
+        found.staleIfError = shorter(found.staleIfError, argument)
+        break
+      case 'no-store':
+        found.noStore = true
+        break
+      case 'must-revalidate':
+        found.mustRevalidate = true
+        break
+      case 'proxy-revalidate':
+        found.proxyRevalidate = true
+        break
+      // These three widen what a cache may do, so they count only in their exact form.
+      case 'public':
+        if (argument === undefined) found.public = true
+        break
+      case 'must-understand':
+        if (argument === undefined) found.mustUnderstand = true
+        break
+      case 'immutable':
+        if (argument === undefined) found.immutable = true
+        break
+    }
+  }
+  return found
+}
+
+export function requestDirectives(fields: Fields): RequestDirectives {
+  const value = getField(fields, 'cache-control')
+  if (value === undefined) return /no-cache/i.test(getField(fields, 'pragma') ?? '') ? { noCache: true } : {}
+  const found: RequestDirectives = {}
+  for (const { name, argument } of parseDirectives(value)) {
+    if (name === 'max-age') found.maxAge = shorter(found.maxAge, argument)
+    else if (name === 'max-stale') found.maxStale = shorter(found.maxStale, argument ?? String(2 ** 31))
+    else if (name === 'min-fresh') found.minFresh = Math.max(found.minFresh ?? 0, parseDeltaSeconds(argument) ?? 0)
+    else if (name === 'stale-if-error') found.staleIfError = shorter(found.staleIfError, argument)
+    else if (name === 'no-cache') found.noCache = true
+    else if (name === 'no-store') found.noStore = true
+    else if (name === 'only-if-cached') found.onlyIfCached = true
+  }
+  return found
+}

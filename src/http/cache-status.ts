@@ -1,0 +1,41 @@
+import { SECOND } from '../support/units.ts'
+import { type Fields, hasField, withoutFields } from './fields.ts'
+import type { Reply } from './message.ts'
+
+/** The value of X-Cache. */
+export type Outcome = 'HIT' | 'MISS' | 'STALE' | 'REVALIDATED' | 'BYPASS'
+
+/** Why a request went to the origin (RFC 9211 §2.2). */
+export type Forward = 'bypass' | 'method' | 'uri-miss' | 'vary-miss' | 'request' | 'stale'
+
+/** How a request was handled. */
+export interface CacheStatus {
+  readonly outcome: Outcome
+  readonly forward?: Forward | undefined
+  /** The origin's status, if it answered. */
+  readonly forwardStatus?: number | undefined
+  readonly stored?: boolean | undefined
+  readonly collapsed?: boolean | undefined
+  /** A token: the tier of a hit, or the reason for anything else. */
+  readonly detail: string
+}
+
+/** This cache's member of Cache-Status (RFC 9211). `freshFor` is in milliseconds, and negative when stale. */
+export function formatCacheStatus(status: CacheStatus, freshFor?: number): string {
+  let member = 'Foreshore'
+  if (status.forward) member += `; fwd=${status.forward}`
+  else if (status.outcome === 'HIT' || status.outcome === 'STALE') member += '; hit'
+  if (status.forwardStatus !== undefined) member += `; fwd-status=${status.forwardStatus}`
+  if (freshFor !== undefined)
+    member += `; ttl=${freshFor > 0 ? Math.ceil(freshFor / SECOND) : Math.floor(freshFor / SECOND)}`
+  if (status.stored) member += '; stored'
+  if (status.collapsed) member += '; collapsed'
+  return `${member}; detail=${status.detail}`
+}
+
+/** Labels a reply that did not come from the cache. Earlier caches keep their Cache-Status, but X-Cache is ours. */
+export function withCacheStatus(reply: Reply, status: CacheStatus): Reply {
+  const own: Fields = ['Cache-Status', formatCacheStatus(status), 'X-Cache', status.outcome]
+  const others = hasField(reply.fields, 'x-cache') ? withoutFields(reply.fields, 'x-cache') : reply.fields
+  return { ...reply, fields: others.concat(own) }
+}

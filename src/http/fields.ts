@@ -1,0 +1,131 @@
+/**
+ * Header fields as they were on the wire: name, value, name, value. Order, repeats and the case of names are kept,
+ * and each character stands for one byte. Functions here take the names to look for in lower case.
+ */
+export type Fields = readonly string[]
+
+const TOKEN = /^[!#$%&'*+\-.^_`|~0-9A-Za-z]+$/
+
+export function isToken(text: string): boolean {
+  return TOKEN.test(text)
+}
+
+export function isNamed(name: string, lowerCase: string): boolean {
+  return name.length === lowerCase.length && (name === lowerCase || name.toLowerCase() === lowerCase)
+}
+
+/** A field's value, with repeated lines combined (RFC 9110 §5.3). */
+export function getField(fields: Fields, name: string): string | undefined {
+  let value: string | undefined
+  for (let i = 0; i < fields.length; i += 2) {
+    if (!isNamed(fields[i] as string, name)) continue
+    value = value === undefined ? fields[i + 1] : `${value}${name === 'cookie' ? '; ' : ', '}${fields[i + 1]}`
+  }
+  return value
+}
+
+export function hasField(fields: Fields, name: string): boolean {
+  return getField(fields, name) !== undefined
+}
+
+/** A copy with only the lines that `keep` accepts. It is given names in lower case. */
+export function filterFields(fields: Fields, keep: (name: string) => boolean): string[] {
+  const kept: string[] = []
+  for (let i = 0; i < fields.length; i += 2) {
+    const name = fields[i] as string
+    if (keep(name.toLowerCase())) kept.push(name, fields[i + 1] as string)
+  }
+  return kept
+}
+
+export function withoutFields(fields: Fields, ...names: string[]): string[] {
+  return filterFields(fields, (name) => !names.includes(name))
+}
+
+/** A copy in which `name` has this one value. */
+export function withField(fields: Fields, name: string, value: string): string[] {
+  const copy = withoutFields(fields, name.toLowerCase())
+  copy.push(name, value)
+  return copy
+}
+
+export function* fieldLines(fields: Fields): Generator<[name: string, value: string]> {
+  for (let i = 0; i < fields.length; i += 2) yield [fields[i] as string, fields[i + 1] as string]
+}
+
+/** Trims spaces and tabs only: `String.trim` would also take the byte 0xA0 off the end of UTF-8 text. */
+export function trimSpace(text: string): string {
+  let start = 0
+  let end = text.length
+  while (start < end && (text[start] === ' ' || text[start] === '\t')) start++
+  while (end > start && (text[end - 1] === ' ' || text[end - 1] === '\t')) end--
+  return text.slice(start, end)
+}
+
+/**
+ * Splits at the commas outside quoted strings and trims each part. If a quote is never closed, every comma splits,
+ * so that a stray quote cannot hide the members after it.
+ */
+export function splitAtCommas(value: string): string[] {
+  const parts: string[] = []
+  let start = 0
+  let quoted = false
+  for (let i = 0; i < value.length; i++) {
+    const char = value[i]
+    if (char === '"') quoted = !quoted
+    else if (quoted && char === '\\') i++
+    else if (!quoted && char === ',') {
+      parts.push(trimSpace(value.slice(start, i)))
+      start = i + 1
+    }
+  }
+  if (quoted) return value.split(',').map(trimSpace)
+  parts.push(trimSpace(value.slice(start)))
+  return parts
+}
+
+/** The members of a list field, without the empty ones (RFC 9110 §5.6.1). */
+export function listMembers(value: string | undefined): string[] {
+  return value ? splitAtCommas(value).filter((member) => member !== '') : []
+}
+
+export function contentLength(fields: Fields): number | undefined {
+  const value = getField(fields, 'content-length')
+  return value !== undefined && /^\d{1,15}$/.test(value) ? Number(value) : undefined
+}
+
+/** The media type in lower case, without parameters. */
+export function mediaType(fields: Fields): string {
+  return trimSpace(getField(fields, 'content-type')?.split(';', 1)[0] ?? '').toLowerCase()
+}
+
+// RFC 9110 §7.6.1 and RFC 9111 §3.1. Trailer is here because trailers are not forwarded.
+const HOP_BY_HOP = new Set([
+  'connection',
+  'keep-alive',
+  'proxy-authenticate',
+  'proxy-authentication-info',
+  'proxy-authorization',
+  'proxy-connection',
+  'te',
+  'trailer',
+  'transfer-encoding',
+  'upgrade',
+])
+
+/** A test for the names that must not travel past this hop: the standard ones, and those that Connection lists. */
+export function hopByHopIn(fields: Fields): (name: string) => boolean {
+  const connection = getField(fields, 'connection')?.toLowerCase()
+  if (connection === undefined || connection === 'keep-alive') return isAlwaysHopByHop
+  const listed = new Set(listMembers(connection))
+  return (name) => HOP_BY_HOP.has(name) || listed.has(name)
+}
+
+function isAlwaysHopByHop(name: string): boolean {
+  return HOP_BY_HOP.has(name)
+}
+
+export function endToEndFields(fields: Fields): string[] {
+  const isHopByHop = hopByHopIn(fields)
+  return filterFields(fields, (name) => !isHopByHop(name))
+}

@@ -1,0 +1,107 @@
+import { type Dictionary, parseDictionary, Token } from 'structured-headers'
+import {
+  type Directive,
+  parseDeltaSeconds,
+  parseDirectives,
+  type ReplyDirectives,
+  toReplyDirectives,
+} from './cache-control.ts'
+import { type Fields, getField, listMembers } from './fields.ts'
+
+/** The name under which an origin can address this cache in Surrogate-Control. */
+export const SURROGATE_NAME = 'foreshore'
+
+export interface Governing {
+  directives: ReplyDirectives
+  field: 'cdn-cache-control' | 'surrogate-control' | 'cache-control'
+}
+
+/** Picks the directives that govern this cache from CDN-Cache-Control, Surrogate-Control and Cache-Control. */
+export function governingDirectives(fields: Fields): Governing {
+  const general = toReplyDirectives(parseDirectives(getField(fields, 'cache-control')))
+
+  const targeted = parseTargeted(getField(fields, 'cdn-cache-control'))
+  if (targeted) {
+    // RFC 9213 §2.2 sets Cache-Control aside. But a field that grants nothing must not lift a prohibition.
+    const grants = targeted.public || targeted.maxAge !== undefined || targeted.sMaxAge !== undefined
+    const { private: isPrivate, noStore, noCache, unsharedFields } = general
+    const kept = grants ? {} : { private: isPrivate, noStore, noCache, unsharedFields }
+    return { directives: { ...kept, ...targeted }, field: 'cdn-cache-control' }
+  }
+
+  const surrogate = overlaySurrogate(getField(fields, 'surrogate-control'), general)
+  return surrogate
+    ? { directives: surrogate, field: 'surrogate-control' }
+    : { directives: general, field: 'cache-control' }
+}
+
+const TAKES_SECONDS = new Set(['max-age', 's-maxage', 'stale-while-revalidate', 'stale-if-error'])
+
+/** A targeted field is a structured dictionary, ignored whole if it is empty or malformed (RFC 9213 §2.1). */
+function parseTargeted(value: string | undefined): ReplyDirectives | undefined {
+  if (!value) return undefined
+  let dictionary: Dictionary
+  try {
+    dictionary = parseDictionary(value)
+  } catch {
+    return undefined
+  }
+  const list: Directive[] = []
+  let mistyped = false
+  for (const [name, [item]] of dictionary) {
+    if (TAKES_SECONDS.has(name)) {
+      if (typeof item === 'number' && Number.isInteger(item) && item >= 0) list.push({ name, argument: String(item) })
+      else mistyped = true
+    } else if (item !== false) {
+      list.push({ name, argument: item === true ? undefined : isText(item) ? String(item) : '' })
+    }
+  }
+  const directives = toReplyDirectives(list)
+  const prohibits = directives.private || directives.noStore || directives.noCache
+  return list.length === 0 || (mistyped && !prohibits) ? undefined : directives
+}
+
+function isText(item: unknown): boolean {
+  return typeof item === 'string' || item instanceof Token
+}
+
+/**
+ * Lays Surrogate-Control (Edge Architecture Specification 1.0) over Cache-Control. Its `max-age` replaces the lifetime
+ * and `no-cache`. It never lifts `private`, and lifts `no-store` only when addressed to this cache by name.
+ */
+function overlaySurrogate(value: string | undefined, general: ReplyDirectives): ReplyDirectives | undefined {
+  if (value === undefined) return undefined
+  const addressed: Directive[] = []
+  const unaddressed: Directive[] = []
+  for (const member of listMembers(value)) {
+    const [, directive, device] = /^([^;]*);[ \t]*([\w.-]+)$/.exec(member) ?? [member, member]
+    if (device === undefined) unaddressed.push(...parseDirectives(directive))
+    else if (device.toLowerCase() === SURROGATE_NAME) addressed.push(...parseDirectives(directive?.trimEnd()))
+  }
+  const speaksOfStorage = ({ name }: Directive) => name === 'max-age' || name === 'no-store'
+  const isAddressed = addressed.some(speaksOfStorage)
+  const list = isAddressed ? addressed : unaddressed
+  if (!list.some(speaksOfStorage)) return undefined
+
+  const own = toReplyDirectives(list.flatMap(splitExtension))
+  if (own.noStore) return { noStore: true }
+  if (own.invalidLifetime) return { ...general, maxAge: 0, invalidLifetime: true }
+  return {
+    ...general,
+    noCache: undefined,
+    noStore: isAddressed ? undefined : general.noStore,
+    ...own,
+    // s-maxage keeps its other meanings, but takes the surrogate's lifetime.
+    sMaxAge: general.sMaxAge === undefined ? undefined : own.maxAge,
+  }
+}
+
+/** `max-age=60+30` allows 30 more seconds of staleness when the origin fails. */
+function splitExtension(directive: Directive): Directive[] {
+  const [lifetime, extension, ...rest] = directive.argument?.split('+') ?? []
+  if (directive.name !== 'max-age' || rest.length > 0 || parseDeltaSeconds(extension) === undefined) return [directive]
+  return [
+    { name: 'max-age', argument: lifetime },
+    { name: 'stale-if-error', argument: extension },
+  ]
+}

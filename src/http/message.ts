@@ -1,0 +1,40 @@
+import type { Body } from '../support/bytes.ts'
+import type { Fields } from './fields.ts'
+
+/** Where a request is aimed. */
+export interface Address {
+  readonly scheme: 'http' | 'https'
+  /** In lower case, with the port unless it is the scheme's default. */
+  readonly host: string
+  /** The normalised path, and the query as sent. */
+  readonly target: string
+}
+
+/** A request in the one form that every runtime adapter produces. */
+export interface HttpRequest extends Address {
+  readonly method: string
+  readonly fields: Fields
+  readonly body: Body
+}
+
+export interface Reply {
+  readonly status: number
+  readonly statusText?: string | undefined
+  readonly fields: Fields
+  readonly body: Body
+  /** With status 101, the connection to the origin, for the runtime adapter to join to the client's. */
+  readonly tunnel?: Tunnel | undefined
+}
+
+export interface Tunnel {
+  destroy(): void
+}
+
+/** RFC 9110 §9.2.1 and RFC 10008. A method that is not known to be safe is treated as unsafe. */
+export function isSafeMethod(method: string): boolean {
+  return method === 'GET' || method === 'HEAD' || method === 'OPTIONS' || method === 'TRACE' || method === 'QUERY'
+}
+
+export function isRetrieval(method: string): boolean {
+  return method === 'GET' || method === 'HEAD'
+}

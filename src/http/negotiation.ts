@@ -1,0 +1,44 @@
+import { isToken, listMembers, trimSpace } from './fields.ts'
+
+export interface Preference {
+  readonly name: string
+  readonly weight: number
+}
+
+const WEIGHT = /^q=(0(?:\.\d{0,3})?|1(?:\.0{0,3})?)$/
+
+/** Reads Accept-Encoding or Accept-Language, most wanted first. `undefined` if it is malformed or repeats a name. */
+export function parsePreferences(value: string): Preference[] | undefined {
+  const weights = new Map<string, number>()
+  for (const member of listMembers(value.toLowerCase())) {
+    const [name = '', parameter = 'q=1', ...rest] = member.split(';').map(trimSpace)
+    const weight = WEIGHT.exec(parameter)?.[1]
+    if (!isToken(name) || weight === undefined || rest.length > 0 || weights.has(name)) return undefined
+    weights.set(name, Number(weight))
+  }
+  return Array.from(weights, ([name, weight]) => ({ name, weight })).sort(
+    (a, b) => b.weight - a.weight || (a.name < b.name ? -1 : 1),
+  )
+}
+
+/** The names that share the highest weight. */
+export function firstChoices(value: string | undefined): string[] {
+  const preferences = parsePreferences(value ?? '') ?? []
+  return preferences.filter(({ weight }) => weight > 0 && weight === preferences[0]?.weight).map(({ name }) => name)
+}
+
+/** The offer that the client weighs highest, the earlier of equals; `undefined` for none (RFC 9110 §12.5.3). */
+export function chooseCoding<Offer extends { coding: string }>(
+  acceptEncoding: string | undefined,
+  offers: readonly Offer[],
+): Offer | undefined {
+  const preferences = parsePreferences(acceptEncoding ?? '') ?? []
+  const weightOf = (coding: string) => preferences.find(({ name }) => name === coding)?.weight
+  let best: Offer | undefined
+  let bestWeight = 0
+  for (const offer of offers) {
+    const weight = weightOf(offer.coding) ?? weightOf('*') ?? 0
+    if (weight > bestWeight) [best, bestWeight] = [offer, weight]
+  }
+  return bestWeight >= (weightOf('identity') ?? 0) ? best : undefined
+}

@@ -1,0 +1,40 @@
+import { type CacheStatus, withCacheStatus } from './cache-status.ts'
+import type { Reply } from './message.ts'
+
+const TITLES = {
+  400: 'Bad Request',
+  401: 'Unauthorized',
+  404: 'Not Found',
+  405: 'Method Not Allowed',
+  408: 'Request Timeout',
+  413: 'Content Too Large',
+  414: 'URI Too Long',
+  417: 'Expectation Failed',
+  431: 'Request Header Fields Too Large',
+  500: 'Internal Server Error',
+  501: 'Not Implemented',
+  502: 'Bad Gateway',
+  503: 'Service Unavailable',
+  504: 'Gateway Timeout',
+  508: 'Loop Detected',
+} as const
+
+export interface Problem {
+  readonly status: keyof typeof TITLES
+  /** Stable, for programs to test. */
+  readonly code: string
+  readonly detail: string
+}
+
+/** An RFC 9457 document. */
+export function problemDocument({ status, code, detail }: Problem): Reply {
+  const title = TITLES[status]
+  const body = new TextEncoder().encode(`${JSON.stringify({ type: 'about:blank', title, status, detail, code })}\n`)
+  const fields = ['Content-Type', 'application/problem+json', 'Cache-Control', 'no-store']
+  return { status, statusText: title, fields: [...fields, 'Content-Length', String(body.length)], body }
+}
+
+/** A problem as the gateway answers it: with its code as the reason in Cache-Status. */
+export function problemReply(problem: Problem, status?: Omit<CacheStatus, 'detail'>): Reply {
+  return withCacheStatus(problemDocument(problem), { outcome: 'BYPASS', ...status, detail: problem.code })
+}

@@ -1,0 +1,51 @@
+import { concat } from '../support/bytes.ts'
+import { listMembers } from './fields.ts'
+
+/** A request for more ranges than this gets the whole reply, as RFC 9110 §14.2 allows. */
+const MAX_RANGES = 16
+
+/** From `start` up to but not including `end`. */
+export interface ByteRange {
+  readonly start: number
+  readonly end: number
+}
+
+/**
+ * The parts of a body of `length` bytes that a Range field asks for (RFC 9110 §14.1.2). An empty list means that none
+ * exists, and `undefined` that the field is to be ignored: it is malformed, in another unit, or wasteful.
+ */
+export function parseRange(value: string, length: number): ByteRange[] | undefined {
+  const specs = /^bytes=/i.test(value) ? listMembers(value.slice('bytes='.length)) : []
+  if (specs.length === 0 || specs.length > MAX_RANGES || length === 0) return undefined
+
+  const ranges: ByteRange[] = []
+  for (const spec of specs) {
+    const [, first, last] = /^(\d*)-(\d*)$/.exec(spec) ?? []
+    if ((!first && !last) || (first && last && Number(last) < Number(first))) return undefined
+    const start = first ? Number(first) : Math.max(0, length - Number(last))
+    const end = first && last ? Math.min(Number(last) + 1, length) : length
+    if (start < end) ranges.push({ start, end })
+  }
+  // Overlapping ranges would let a short request draw many copies of a body.
+  return ranges.reduce((total, { start, end }) => total + end - start, 0) > length ? undefined : ranges
+}
+
+export function contentRange({ start, end }: ByteRange, length: number): string {
+  return `bytes ${start}-${end - 1}/${length}`
+}
+
+/** The content of a multipart/byteranges reply (RFC 9110 §14.6). */
+export function multipartBody(
+  body: Uint8Array,
+  ranges: readonly ByteRange[],
+  { boundary, contentType }: { boundary: string; contentType: string | undefined },
+): Uint8Array {
+  const bytesOf = (text: string) => Uint8Array.from(text, (char) => char.charCodeAt(0))
+  const typeLine = contentType === undefined ? '' : `Content-Type: ${contentType}\r\n`
+  const parts = ranges.flatMap((range) => [
+    bytesOf(`--${boundary}\r\n${typeLine}Content-Range: ${contentRange(range, body.length)}\r\n\r\n`),
+    body.subarray(range.start, range.end),
+    bytesOf('\r\n'),
+  ])
+  return concat([...parts, bytesOf(`--${boundary}--\r\n`)])
+}

@@ -1,0 +1,35 @@
+/** RFC 9110 §15.1, without 206, which is never stored. RFC 7725 adds 451. */
+const HEURISTICALLY_CACHEABLE = new Set([200, 203, 204, 300, 301, 308, 404, 405, 410, 414, 451, 501])
+
+/** The first four answer one request's conditions or range. RFC 6585 forbids storing the others. */
+const NEVER_STORED = new Set([206, 304, 412, 416, 428, 429, 431, 511])
+
+export function isHeuristicallyCacheable(status: number): boolean {
+  return HEURISTICALLY_CACHEABLE.has(status)
+}
+
+export function isStorableStatus(status: number): boolean {
+  return status >= 200 && status <= 599 && !NEVER_STORED.has(status)
+}
+
+/** Whether `must-understand` is met (RFC 9111 §5.2.2.3): the status is one that RFC 9110 or RFC 7725 defines. */
+export function isUnderstood(status: number): boolean {
+  const between = (first: number, last: number) => status >= first && status <= last
+  return (
+    between(200, 205) ||
+    between(300, 303) ||
+    between(307, 308) ||
+    between(400, 417) ||
+    between(500, 505) ||
+    [421, 422, 426, 451].includes(status)
+  )
+}
+
+/** The statuses that `stale-if-error` covers (RFC 5861 §4). */
+export function isOriginError(status: number): boolean {
+  return status === 500 || (status >= 502 && status <= 504)
+}
+
+export function allowsBody(status: number): boolean {
+  return status >= 200 && status !== 204 && status !== 205 && status !== 304
+}

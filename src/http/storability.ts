@@ -1,0 +1,226 @@
+import { DAY } from '../support/units.ts'
+import type { ReplyDirectives } from './cache-control.ts'
+import { hasValidator } from './conditional.ts'
+import { contentLength, type Fields, hasField, mediaType } from './fields.ts'
+import { bornAt, explicitLifetime, heuristicLifetime, type Lifetime, type Timing } from './freshness.ts'
+import { governingDirectives } from './governing-directives.ts'
+import { isRetrieval } from './message.ts'
+import { isHeuristicallyCacheable, isStorableStatus, isUnderstood } from './status.ts'
+import { replyTags } from './tags.ts'
+import { varyNames } from './vary.ts'
+
+/** How long a stale reply with a validator is kept, so that a 304 can renew it. */
+const KEEP_FOR_REVALIDATION = DAY
+
+/** The operator's part in the decision. Times are in milliseconds. */
+export interface StoragePolicy {
+  readonly ttl?: number | undefined
+  readonly defaultTtl?: number | Readonly<Record<string, number>> | undefined
+  readonly statuses?: readonly number[] | undefined
+  readonly ignoreOriginDirectives: readonly ('private' | 'no-store')[]
+  readonly setCookie: 'bypass' | 'strip' | 'store'
+  readonly staleWhileRevalidate?: number | undefined
+  readonly staleIfError?: number | undefined
+  readonly staleIfUnreachable: number
+  readonly maxEntrySize: number
+  readonly tags: readonly string[]
+}
+
+/** What is known of the sender of a request, as far as sharing goes. */
+export interface Audience {
+  /** It has an Authorization field, or a policy authenticated it, and the key does not say who it is. */
+  readonly authorized: boolean
+  /** It has cookies that the key does not account for. */
+  readonly cookies: boolean
+  /** The key holds its verified identity, so that the entry is this user's alone. */
+  readonly perUser: boolean
+}
+
+export interface Exchange extends Timing {
+  readonly method: string
+  readonly audience: Audience
+  /** The request said `no-store`, and such requests are honoured. */
+  readonly noStore: boolean
+  readonly status: number
+  readonly fields: Fields
+}
+
+/** The terms on which a reply may be reused. Instants are epoch milliseconds; windows count from going stale. */
+export interface Terms {
+  readonly bornAt: number
+  readonly freshUntil: number
+  readonly keepUntil: number
+  readonly staleWhileRevalidate: number
+  readonly staleIfError: number
+  readonly staleIfUnreachable: number
+  /** A client's own directives may extend its use past `freshUntil`. */
+  readonly staleOnRequest: boolean
+  readonly immutable: boolean
+  /** The origin gave this lifetime itself. One that the cache assumed says nothing of requests with cookies. */
+  readonly stated: boolean
+  /** The origin said that the reply suits authorized requests too. */
+  readonly public: boolean
+}
+
+export type Refusal =
+  | 'status'
+  | 'request-no-store'
+  | 'no-store'
+  | 'private'
+  | 'authorization'
+  | 'cookie'
+  | 'set-cookie'
+  | 'vary-star'
+  | 'event-stream'
+  | 'too-large'
+  | 'too-many-tags'
+  | 'no-lifetime'
+  | 'expired'
+
+export interface Storable {
+  readonly store: true
+  readonly lifetime: Lifetime
+  readonly terms: Terms
+  readonly vary: readonly string[]
+  readonly tags: readonly string[]
+  /** Fields that go to the client whose request was forwarded, and to nobody else. */
+  readonly unsharedFields: readonly string[]
+}
+
+export type Storability = Storable | { readonly store: false; readonly reason: Refusal }
+
+/**
+ * Decides whether a reply may be given to any request but its own, and on what terms (RFC 9111 §3). Stored, collapsed,
+ * revalidated and stale replies all pass through here, and through nothing else.
+ */
+export function storability(exchange: Exchange, policy: StoragePolicy): Storability {
+  const { fields, audience, receivedAt } = exchange
+  const governing = governingDirectives(fields)
+  const { directives } = governing
+
+  const forbidden = prohibition(exchange, directives, policy)
+  if (forbidden) return refuse(forbidden)
+
+  const unsharedFields = [...(directives.unsharedFields ?? []), ...(policy.setCookie === 'strip' ? ['set-cookie'] : [])]
+  if (policy.setCookie === 'bypass' && hasField(fields, 'set-cookie') && !unsharedFields.includes('set-cookie')) {
+    return refuse('set-cookie')
+  }
+  const vary = varyNames(fields)
+  if (!vary) return refuse('vary-star')
+  if (mediaType(fields) === 'text/event-stream') return refuse('event-stream')
+  if ((contentLength(fields) ?? 0) > policy.maxEntrySize) return refuse('too-large')
+
+  const explicit = explicitLifetime(fields, governing, receivedAt)
+  // A reply that is never fresh is the usual mark of a personal page. Only the origin's word makes it anything else.
+  const freshForAWhile = !directives.noCache && ((explicit?.duration ?? 0) > 0 || !!directives.staleWhileRevalidate)
+  if (audience.cookies && !(explicit && freshForAWhile) && !isPublic(directives)) return refuse('cookie')
+
+  const lifetime = chooseLifetime(exchange, directives, explicit, policy)
+  if (!lifetime) return refuse('status')
+  const terms = termsFor(exchange, directives, lifetime, policy)
+  if (terms.keepUntil <= (isAssigned(lifetime) ? receivedAt : exchange.requestedAt)) {
+    return refuse(lifetime.source === 'none' ? 'no-lifetime' : 'expired')
+  }
+
+  const tags = replyTags(fields, policy.tags)
+  if (!tags) return refuse('too-many-tags')
+  return { store: true, lifetime, terms, vary, tags, unsharedFields }
+}
+
+function refuse(reason: Refusal): Storability {
+  return { store: false, reason }
+}
+
+function isPublic(directives: ReplyDirectives): boolean {
+  return directives.public === true || (directives.sMaxAge !== undefined && !directives.invalidLifetime)
+}
+
+function isAssigned({ source }: Lifetime): boolean {
+  return source === 'ttl' || source === 'default-ttl'
+}
+
+/** The rules that no lifetime overrides. Each stands alone, so that no option can switch off another's check. */
+function prohibition(exchange: Exchange, directives: ReplyDirectives, policy: StoragePolicy): Refusal | undefined {
+  const { status, audience } = exchange
+  const noStore = directives.noStore && !(directives.mustUnderstand && isUnderstood(status))
+  const isPrivate = directives.private && !audience.perUser
+
+  if (noStore && !policy.ignoreOriginDirectives.includes('no-store')) return 'no-store'
+  if (isPrivate && !policy.ignoreOriginDirectives.includes('private')) return 'private'
+  if (!isStorableStatus(status) || policy.statuses?.includes(status) === false) return 'status'
+  if (directives.mustUnderstand && !isUnderstood(status)) return 'status'
+  if (exchange.noStore) return 'request-no-store'
+
+  // An origin that was overruled has not agreed to share what it told a known user.
+  const overruled = noStore || isPrivate
+  // RFC 9111 §3.5.
+  if (audience.authorized && (overruled || !(isPublic(directives) || directives.mustRevalidate))) return 'authorization'
+  if (audience.cookies && overruled) return 'cookie'
+  return undefined
+}
+
+/** `undefined` means that nothing makes this status storable. */
+function chooseLifetime(
+  { method, status, fields, audience, receivedAt }: Exchange,
+  directives: ReplyDirectives,
+  explicit: Lifetime | undefined,
+  { ttl, defaultTtl, statuses }: StoragePolicy,
+): Lifetime | undefined {
+  // An origin that has every authorized request revalidated is checking credentials that way.
+  const checksEachRequest = directives.noCache || explicit?.duration === 0
+  const mayAssume = !audience.cookies && (!audience.authorized || (isPublic(directives) && !checksEachRequest))
+  const cacheableStatus = isHeuristicallyCacheable(status) || statuses !== undefined
+
+  if (mayAssume && ttl !== undefined && (cacheableStatus || (explicit && status < 400))) {
+    return { duration: ttl, source: 'ttl' }
+  }
+  if (explicit) return directives.noCache ? { duration: 0, source: explicit.source } : explicit
+
+  const fallback = typeof defaultTtl === 'object' ? defaultTtl[status] : cacheableStatus ? defaultTtl : undefined
+  const none: Lifetime = { duration: 0, source: 'none' }
+  if (fallback === undefined && !cacheableStatus && !directives.public) return undefined
+  if (!mayAssume || directives.noCache) return none
+  if (fallback !== undefined) return { duration: fallback, source: 'default-ttl' }
+  return (isRetrieval(method) && heuristicLifetime(fields, receivedAt)) || none
+}
+
+function termsFor(exchange: Exchange, directives: ReplyDirectives, lifetime: Lifetime, policy: StoragePolicy): Terms {
+  const { fields, receivedAt } = exchange
+  const born = bornAt(fields, exchange)
+  // The operator's lifetime counts from arrival: the age in another cache is measured against the origin's.
+  const freshUntil = (isAssigned(lifetime) ? receivedAt : born) + lifetime.duration
+
+  // RFC 9111 §4.2.4.
+  const forbidsStale = directives.mustRevalidate || directives.proxyRevalidate || directives.noCache
+  const staleAllowed = !forbidsStale && lifetime.source !== 'invalid'
+  const operatorMayExtend = staleAllowed && lifetime.source !== 'none'
+  const window = (origins: number | undefined, operators = 0) =>
+    staleAllowed ? (origins ?? (operatorMayExtend ? operators : 0)) : 0
+
+  const staleWhileRevalidate = window(directives.staleWhileRevalidate, policy.staleWhileRevalidate)
+  const staleIfError = window(directives.staleIfError, policy.staleIfError)
+  // s-maxage implies proxy-revalidate (§5.2.2.10), which only a window that someone asked for outweighs.
+  const staleOnRequest = operatorMayExtend && directives.sMaxAge === undefined
+  const outageWindow = staleOnRequest && lifetime.duration > 0 ? policy.staleIfUnreachable : 0
+  const staleIfUnreachable = window(directives.staleIfError, Math.max(staleIfError, outageWindow))
+
+  const servableUntil = freshUntil + Math.max(staleWhileRevalidate, staleIfError, staleIfUnreachable)
+  const renewable = isRetrieval(exchange.method) && exchange.status === 200 && hasValidator(fields)
+  return {
+    bornAt: born,
+    freshUntil,
+    keepUntil: Math.max(servableUntil, renewable ? Math.max(freshUntil, receivedAt) + KEEP_FOR_REVALIDATION : 0),
+    staleWhileRevalidate,
+    staleIfError,
+    staleIfUnreachable,
+    staleOnRequest,
+    immutable: directives.immutable === true,
+    stated: !isAssigned(lifetime) && lifetime.source !== 'heuristic',
+    public: isPublic(directives),
+  }
+}
+
+/** Whether a stored reply suits this kind of request. An assumed lifetime covers anonymous requests only. */
+export function suitsAudience(terms: Terms, { authorized, cookies }: Audience): boolean {
+  return terms.stated || (!cookies && (!authorized || terms.public))
+}

@@ -1,0 +1,125 @@
+import { ForeshoreError } from './errors.ts'
+
+/** A pulled stream of bytes with one reader: the small part of ReadableStream that a proxy needs, at less cost. */
+export interface ByteStream {
+  /** The next chunk, or `undefined` at the end. Rejects if the transfer failed. One read at a time. */
+  read(): Promise<Uint8Array | undefined>
+  /** Tells the source that no more is wanted. Harmless at any time, and more than once. */
+  cancel(): void
+}
+
+export type Body = Uint8Array | ByteStream | null
+
+export const NO_BYTES = new Uint8Array(0)
+
+export function isStream(body: Body): body is ByteStream {
+  return body !== null && !(body instanceof Uint8Array)
+}
+
+export function discard(body: Body): void {
+  if (isStream(body)) body.cancel()
+}
+
+export function incompleteBody(reason: string, cause?: unknown): ForeshoreError {
+  return new ForeshoreError('incomplete-body', `The body did not arrive whole: ${reason}`, { cause })
+}
+
+/** Copies the chunks into a buffer of their own, so that keeping the result keeps nothing else alive. */
+export function concat(chunks: readonly Uint8Array[]): Uint8Array {
+  const whole = new Uint8Array(chunks.reduce((total, chunk) => total + chunk.length, 0))
+  let offset = 0
+  for (const chunk of chunks) {
+    whole.set(chunk, offset)
+    offset += chunk.length
+  }
+  return whole
+}
+
+/** Yields `first`, and then whatever `rest` holds. */
+export function prepend(first: Uint8Array, rest: Body): ByteStream {
+  const ready = rest instanceof Uint8Array ? [first, rest] : [first]
+  return {
+    read: async () => ready.shift() ?? (isStream(rest) ? rest.read() : undefined),
+    cancel: () => discard(rest),
+  }
+}
+
+/** Reads a body whole if it fits in `limit` bytes. A longer one comes back as a stream, with nothing lost. */
+export async function readUpTo(body: Body, limit: number): Promise<Uint8Array | ByteStream> {
+  if (body === null) return NO_BYTES
+  if (!isStream(body)) return body.length > limit ? prepend(body, null) : body
+  const chunks: Uint8Array[] = []
+  for (let length = 0; length <= limit; ) {
+    const chunk = await body.read()
+    if (!chunk) return concat(chunks)
+    chunks.push(chunk)
+    length += chunk.length
+  }
+  return prepend(concat(chunks), body)
+}
+
+/** The bytes from `start` up to but not including `end`. The source is released once they have passed. */
+export function sliceStream(source: ByteStream, start: number, end: number): ByteStream {
+  let offset = 0
+  return {
+    async read() {
+      while (offset < end) {
+        const chunk = await source.read()
+        if (!chunk) throw incompleteBody('it ended before the range that was asked for')
+        const part = chunk.subarray(Math.max(0, start - offset), end - offset)
+        offset += chunk.length
+        if (part.length > 0) return part
+      }
+      source.cancel()
+      return undefined
+    },
+    cancel: () => source.cancel(),
+  }
+}
+
+export async function* iterate(stream: ByteStream): AsyncGenerator<Uint8Array> {
+  try {
+    for (let chunk = await stream.read(); chunk; chunk = await stream.read()) yield chunk
+  } finally {
+    stream.cancel()
+  }
+}
+
+export function fromWebStream(stream: ReadableStream<Uint8Array>, onCancel?: () => void): ByteStream {
+  // Locked only on first use, so that a body nobody here reads can still be read by its owner.
+  let reader: ReadableStreamDefaultReader<Uint8Array> | undefined
+  let over = false
+  return {
+    async read() {
+      reader ??= stream.getReader()
+      const { done, value } = await reader.read()
+      if (over) throw incompleteBody('it was cancelled')
+      over = done
+      if (done || value instanceof Uint8Array) return value
+      throw incompleteBody('its stream gave a chunk that is not a Uint8Array')
+    },
+    cancel() {
+      if (over) return
+      over = true
+      // A source that fails while being cancelled has nobody left to tell.
+      void (reader ?? stream).cancel().catch(() => {})
+      onCancel?.()
+    },
+  }
+}
+
+export function toWebBody(body: Body): BodyInit | null {
+  if (!isStream(body)) return body as Uint8Array<ArrayBuffer> | null
+  return new ReadableStream<Uint8Array>(
+    {
+      async pull(controller) {
+        const chunk = await body.read()
+        // The reader of a web stream may change or transfer a chunk, and ours can belong to a stored entry.
+        if (chunk) controller.enqueue(new Uint8Array(chunk))
+        else controller.close()
+      },
+      cancel: () => body.cancel(),
+    },
+    { highWaterMark: 0 },
+  )
+}

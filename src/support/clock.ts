@@ -1,0 +1,30 @@
+/** The source of time for lifetimes and deadlines. */
+export interface Clock {
+  /** Milliseconds since the Unix epoch. */
+  now(): number
+  /**
+   * Calls `callback` once, after `delay` milliseconds, and returns the function that calls it off.
+   * A `background` timer does not keep the process alive.
+   */
+  after(delay: number, callback: () => void, options?: { background: boolean }): () => void
+}
+
+// Runtimes fire a timer at once when its delay does not fit in 32 bits.
+const LONGEST_DELAY = 2 ** 31 - 1
+
+export const systemClock: Clock = {
+  now: () => Date.now(),
+  after(delay, callback, options) {
+    const timer = setTimeout(callback, Math.min(delay, LONGEST_DELAY))
+    if (options?.background) timer.unref?.()
+    return () => clearTimeout(timer)
+  },
+}
+
+/** Settles as `promise` does, or with `undefined` once `delay` has passed. */
+export function within<T>(clock: Clock, delay: number, promise: Promise<T>): Promise<T | undefined> {
+  return new Promise((resolve, reject) => {
+    const stop = clock.after(delay, () => resolve(undefined))
+    promise.then(resolve, reject).finally(stop)
+  })
+}

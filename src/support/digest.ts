@@ -1,0 +1,34 @@
+/** A fast 64-bit checksum that is the same however the bytes are split. It detects accidents, not attacks. */
+export class Checksum {
+  #low = 0x811c9dc5
+  #high = 0x9e3779b9
+
+  add(bytes: Uint8Array): this {
+    let low = this.#low
+    let high = this.#high
+    for (let i = 0; i < bytes.length; i++) {
+      low = Math.imul(low ^ (bytes[i] as number), 0x01000193)
+      high = Math.imul(((high << 13) | (high >>> 19)) ^ low, 0x85ebca6b)
+    }
+    this.#low = low
+    this.#high = high
+    return this
+  }
+
+  toString(): string {
+    return [this.#low, this.#high].map((half) => (half >>> 0).toString(36).padStart(7, '0')).join('')
+  }
+}
+
+export function hex(bytes: Uint8Array): string {
+  return Array.from(bytes, (byte) => byte.toString(16).padStart(2, '0')).join('')
+}
+
+export async function sha256(input: Uint8Array | string): Promise<string> {
+  const bytes = typeof input === 'string' ? new TextEncoder().encode(input) : input
+  return hex(new Uint8Array(await crypto.subtle.digest('SHA-256', bytes as Uint8Array<ArrayBuffer>)))
+}
+
+export function randomHex(byteCount: number): string {
+  return hex(crypto.getRandomValues(new Uint8Array(byteCount)))
+}

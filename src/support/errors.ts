@@ -1,0 +1,65 @@
+export type ErrorCode =
+  | 'invalid-options'
+  | 'invalid-purge'
+  | 'invalid-request'
+  | 'origin-unreachable'
+  | 'origin-timeout'
+  | 'incomplete-body'
+  | 'body-consumed'
+  | 'too-many-redirects'
+  | 'handler-failed'
+  | 'compute-failed'
+  | 'client-gone'
+  | 'store-failed'
+  | 'purge-failed'
+  | 'listen-failed'
+  | 'admin-token'
+
+/**
+ * The one error class. `code` is stable; `cause` holds what went wrong underneath.
+ *
+ * @example
+ * if (error instanceof ForeshoreError && error.code === 'origin-timeout') retryLater()
+ */
+export class ForeshoreError extends Error {
+  override readonly name = 'ForeshoreError'
+  readonly code: ErrorCode
+
+  constructor(code: ErrorCode, message: string, options?: { cause?: unknown }) {
+    super(message, options)
+    this.code = code
+  }
+}
+
+export function hasCode(error: unknown, ...codes: ErrorCode[]): error is ForeshoreError {
+  return error instanceof ForeshoreError && codes.includes(error.code)
+}
+
+/** The `code` that Node and its libraries put on errors, looked for through `cause` as well. */
+export function systemCode(error: unknown): string | undefined {
+  for (let depth = 0; error instanceof Error && depth < 4; depth++, error = error.cause) {
+    if (!(error instanceof ForeshoreError) && 'code' in error && typeof error.code === 'string') return error.code
+  }
+  return undefined
+}
+
+export function clientGone(): ForeshoreError {
+  return new ForeshoreError('client-gone', 'The client left before the exchange was over')
+}
+
+/** Receives the failures that no caller is there to catch. */
+export type ErrorHook = (error: ForeshoreError) => void
+
+/** Turns anything thrown into a call of the user's hook, which can then never break a request. */
+export function reporter(hook: ErrorHook = (error) => console.error(error)): (error: unknown) => void {
+  return (error) => {
+    if (hasCode(error, 'client-gone')) return
+    const known =
+      error instanceof ForeshoreError
+        ? error
+        : new ForeshoreError('handler-failed', 'A handler or policy threw', { cause: error })
+    // The async wrapper catches a hook that throws and one that rejects alike.
+    const call = async () => hook(known)
+    call().catch((hookError) => console.error(hookError))
+  }
+}
