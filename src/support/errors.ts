@@ -63,3 +63,8 @@ export function reporter(hook: ErrorHook = (error) => console.error(error)): (er
     call().catch((hookError) => console.error(hookError))
   }
 }
+
+export function originUnreachable(cause: unknown): ForeshoreError {
+  const code = systemCode(cause)
+  return new ForeshoreError('origin-unreachable', `The origin gave no reply${code ? ` (${code})` : ''}`, { cause })
+}

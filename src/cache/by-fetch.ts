@@ -1,0 +1,33 @@
+import { isNarrowed } from '../http/conditional.ts'
+import { hasField, withoutFields } from '../http/fields.ts'
+import type { HttpRequest, Reply } from '../http/message.ts'
+import { toWebBody } from '../support/bytes.ts'
+import { originUnreachable } from '../support/errors.ts'
+import type { Call } from './upstream.ts'
+import { fromResponse, headersOf, signalOf } from './web.ts'
+
+export interface FetchCall extends Call {
+  readonly url: string
+  /** Settings that mean something to the runtime's `fetch` alone. */
+  readonly init?: RequestInit | undefined
+}
+
+/** Makes one exchange with the global `fetch`, without following redirects. */
+export async function sendByFetch(request: HttpRequest, { url, init, cancellation }: FetchCall): Promise<Reply> {
+  const fields = withoutFields(request.fields, 'host', 'expect')
+  // To a conditional request `fetch` would add no-cache, which makes some servers send the whole reply.
+  if (isNarrowed(fields) && !hasField(fields, 'cache-control')) fields.push('Cache-Control', 'max-age=0')
+  const exchange = {
+    ...init,
+    method: request.method,
+    headers: headersOf(fields),
+    body: toWebBody(request.body),
+    duplex: 'half',
+    redirect: 'manual' as const,
+    signal: signalOf(cancellation),
+  }
+  const response = await fetch(url, exchange).catch((cause) => {
+    throw originUnreachable(cause)
+  })
+  return fromResponse(response)
+}

@@ -1,0 +1,73 @@
+import type { MiddlewareHandler } from 'hono'
+import * as v from 'valibot'
+import { memory } from '../backend/memory/index.ts'
+import type { Backend, PurgeResult } from '../backend/ports.ts'
+import { type ErrorHook, reporter } from '../support/errors.ts'
+import { callback, check, options } from '../support/schema.ts'
+import { backendSchema, CacheNode } from './cache-node.ts'
+import { createEngine } from './engine.ts'
+import { type FetchHandler, wrap } from './in-front.ts'
+import { middleware } from './middleware.ts'
+import { type CacheRules, type Rules, ruleEntries } from './options.ts'
+import { cachedFetch } from './outgoing.ts'
+import { type PurgeOptions, parsePurge } from './purge-request.ts'
+import { type Compute, type RememberOptions, remember } from './remember.ts'
+
+export interface CacheOptions extends CacheRules {
+  /** Default `memory()`. */
+  backend?: Backend
+  /** Hears of the failures that no caller sees, such as that of a background refresh. Default `console.error`. */
+  onError?: ErrorHook
+}
+
+export interface Cache {
+  /** Puts the cache in front of a fetch handler. Arguments after the request are passed on. */
+  wrap<Rest extends unknown[]>(handler: FetchHandler<Rest>): (request: Request, ...rest: Rest) => Promise<Response>
+  /** The cache as Hono middleware. What is mounted before it runs on hits too. */
+  middleware(): MiddlewareHandler
+  /** `fetch` through the cache. */
+  fetch(input: string | URL | Request, init?: RequestInit): Promise<Response>
+  /** Computes a value once for all callers and keeps it as JSON. Each caller gets a copy of its own. */
+  remember<Value>(key: string, options: RememberOptions, compute: Compute<Value>): Promise<Value>
+  /** Reaches everything on the same backend. Rejects if the purge could not be recorded. */
+  purge(options: PurgeOptions): Promise<PurgeResult>
+}
+
+export const hostEntries = { backend: v.optional(backendSchema), onError: v.optional(callback<ErrorHook>()) }
+
+const schema = options({ ...ruleEntries, ...hostEntries })
+
+/** A remembered value has no request, and no client to present it to. */
+const FOR_VALUES: Partial<Rules> = {
+  methods: ['GET'],
+  statuses: undefined,
+  key: undefined,
+  perUser: false,
+  etag: false,
+  compress: false,
+}
+
+/**
+ * An RFC 9111 shared cache, for use inside a program.
+ *
+ * @example
+ * const cache = createCache({ defaultTtl: '1m' })
+ * export default { fetch: cache.wrap(app.fetch) }
+ */
+export function createCache(cacheOptions: CacheOptions = {}): Cache {
+  const { backend = memory(), onError, ...rules } = check(schema, cacheOptions)
+  const report = reporter(onError)
+  // Each use has keys of its own, so that a wrapped handler can fetch its own URL without waiting on itself.
+  const engineFor = (upstreamName: string, changes?: Partial<Rules>) =>
+    createEngine({ backend, rules: { ...rules, ...changes }, upstreamName, report })
+  const [wrapping, mounted, values] = [engineFor('wrap'), engineFor('middleware'), engineFor('remember', FOR_VALUES)]
+  const outgoing = engineFor('fetch', { clientDirectives: rules.clientDirectives ?? 'honor', compress: false })
+
+  return {
+    wrap: (handler) => wrap(wrapping, check(callback<typeof handler>(), handler, { root: 'wrap' })),
+    middleware: () => middleware(mounted),
+    fetch: (input, init) => cachedFetch(outgoing, input, init),
+    remember: (key, options, compute) => remember(values, { key, options, compute }),
+    purge: async (purge) => CacheNode.of(backend).purge(parsePurge(purge)),
+  }
+}

@@ -1,0 +1,48 @@
+import type { Backend } from '../backend/ports.ts'
+import { Checksum } from '../support/digest.ts'
+import { CacheNode } from './cache-node.ts'
+import type { KeyOptions, Rules } from './options.ts'
+import { queryRewrite, type TargetRewrite } from './query.ts'
+import type { Deadline } from './upstream.ts'
+
+/** One set of rules at work on one node. */
+export interface Engine {
+  readonly node: CacheNode
+  readonly rules: Rules
+  /** Begins every key. */
+  readonly scope: string
+  readonly keyOptions: KeyOptions
+  readonly rewriteTarget: TargetRewrite | undefined
+  readonly deadline: Deadline
+  readonly report: (error: unknown) => void
+}
+
+export interface EngineOptions {
+  readonly backend: Backend
+  readonly rules: Rules
+  /** Names what the engine stands in front of, the same in every process. */
+  readonly upstreamName: string
+  readonly report: (error: unknown) => void
+}
+
+export function createEngine({ backend, rules, upstreamName, report }: EngineOptions): Engine {
+  const node = CacheNode.of(backend)
+  const keyOptions = typeof rules.key === 'object' ? rules.key : {}
+  const rewriteTarget = queryRewrite(keyOptions)
+  if (rewriteTarget) node.rewrites.set(JSON.stringify(keyOptions), rewriteTarget)
+  return {
+    node,
+    rules: { ...rules, maxEntrySize: Math.min(rules.maxEntrySize, node.largestEntry) },
+    scope: scopeOf(upstreamName, rules),
+    keyOptions,
+    rewriteTarget,
+    deadline: { clock: node.clock, timeout: rules.originTimeout },
+    report,
+  }
+}
+
+/** What lenient rules stored must not be found under strict ones, so the rules that shape an entry are in its key. */
+function scopeOf(upstreamName: string, { collapseTimeout, originTimeout, maxEntrySize, ...shaping }: Rules): string {
+  const text = JSON.stringify([upstreamName, shaping], (_, value) => (typeof value === 'function' ? `${value}` : value))
+  return new Checksum().add(new TextEncoder().encode(text)).toString()
+}

@@ -1,0 +1,18 @@
+import type { Reply } from '../http/message.ts'
+import { type Problem, problemReply } from '../http/problem.ts'
+import { ForeshoreError, hasCode } from '../support/errors.ts'
+
+/** What a client is told of an error. The origin's address and a handler's own words stay out of it. */
+export function failureReply(error: unknown): Reply {
+  return problemReply(problemOf(error))
+}
+
+function problemOf(error: unknown): Problem {
+  const code = error instanceof ForeshoreError ? error.code : 'handler-failed'
+  if (hasCode(error, 'invalid-request')) return { status: 400, code, detail: `${error.message}.` }
+  if (hasCode(error, 'body-consumed')) return { status: 500, code, detail: `${error.message}.` }
+  if (code === 'origin-timeout') return { status: 504, code, detail: 'The origin did not answer in time.' }
+  if (code === 'origin-unreachable') return { status: 502, code, detail: 'The origin gave no usable reply.' }
+  if (code === 'incomplete-body') return { status: 502, code, detail: 'The body did not arrive whole.' }
+  return { status: 500, code, detail: 'The request could not be handled.' }
+}

@@ -1,0 +1,134 @@
+import { variantKey } from '../http/vary.ts'
+import { Cancellation } from '../support/cancellation.ts'
+import type { Clock } from '../support/clock.ts'
+import { clientGone } from '../support/errors.ts'
+import { SECOND } from '../support/units.ts'
+import type { Entry } from './entry.ts'
+import { type Fill, fill, type Plan, release } from './fill.ts'
+import type { PurgeIndex } from './purge-index.ts'
+import type { Visit } from './visit.ts'
+
+/** How long a fetch outlives its last client, in case that client retries or another comes. */
+const GRACE = SECOND
+/** Purges of tags that may well be unrelated cause at most this many fetches of one key at a time. */
+const MAX_SPECULATIVE_FLIGHTS = 2
+
+/** A fetch that any number of requests can wait on. It belongs to none of them. */
+export class Flight {
+  readonly startedAt: number
+  /** The position of the purge log when it began. */
+  readonly position: number
+  readonly result: Promise<Fill>
+  /** The result, once the head of the reply is in. */
+  landed: Fill | undefined
+  readonly #clock: Clock
+  readonly #cancellation = new Cancellation()
+  readonly #waiters = new Set<(result: Fill) => void>()
+  readonly #isBackground: boolean
+  #stopGrace = () => {}
+
+  constructor(visit: Visit, plan: Plan) {
+    const { clock, purges } = visit.engine.node
+    this.#clock = clock
+    this.#isBackground = plan.mode === 'background'
+    this.startedAt = clock.now()
+    this.position = purges.position
+    const onInterim = this.#isBackground ? undefined : visit.caller.onInterim
+    this.result = fill(visit, plan, { cancellation: this.#cancellation, onInterim, background: this.#isBackground })
+    void this.result.then((result) => {
+      this.landed = result
+      this.#stopGrace()
+      for (const wake of this.#waiters) wake(result)
+    })
+  }
+
+  get isAbandoned(): boolean {
+    return this.#cancellation.cancelled
+  }
+
+  /** For the request that began it. Rejects if that client leaves. */
+  lead({ caller }: Visit): Promise<Fill> {
+    return (this.wait(caller.cancellation) as Promise<Fill>).catch((error) => {
+      void this.result.then(release)
+      throw error
+    })
+  }
+
+  /** The result, or `undefined` after `timeout`. Rejects if the client leaves. */
+  wait(client: Cancellation, timeout?: number): Promise<Fill | undefined> {
+    if (this.landed) return Promise.resolve(this.landed)
+    return new Promise((resolve, reject) => {
+      const finish = (result: Fill | undefined) => {
+        leave()
+        resolve(result)
+      }
+      const stopTimer = timeout === undefined ? undefined : this.#clock.after(timeout, () => finish(undefined))
+      const leave = () => {
+        stopTimer?.()
+        if (this.#waiters.delete(finish) && this.#waiters.size === 0 && !this.landed && !this.#isBackground) {
+          this.#stopGrace = this.#clock.after(GRACE, () => this.#cancellation.cancel())
+        }
+      }
+      this.#stopGrace()
+      this.#waiters.add(finish)
+      client.onCancel(() => {
+        leave()
+        reject(clientGone())
+      })
+    })
+  }
+}
+
+/** The fetches in progress, by key and, where it is known on what the key varies, by variant. */
+export class Flights {
+  readonly #byName = new Map<string, Flight[]>()
+  readonly #purges: PurgeIndex
+  readonly #clock: Clock
+
+  constructor(purges: PurgeIndex, clock: Clock) {
+    this.#purges = purges
+    this.#clock = clock
+  }
+
+  get count(): number {
+    return this.#byName.size
+  }
+
+  /** The flight that this request should wait on, if there is one. */
+  find(visit: Visit, vary: readonly string[], stale: Entry | undefined): Flight | undefined {
+    const flights = this.#byName.get(nameOf(visit, vary))
+    const flight = flights?.at(-1)
+    if (!flights || !flight || flight.isAbandoned) return undefined
+    const arriving = flight.landed?.kind === 'shared' ? flight.landed.entry : undefined
+    if (arriving && this.#clock.now() >= arriving.terms.freshUntil + arriving.terms.staleWhileRevalidate)
+      return undefined
+
+    // Until the head is in, the stale entry's tags are the best guess. Every waiter checks again on landing.
+    const tags = (arriving ?? stale)?.tags
+    const { host, target } = visit.request
+    if (this.#purges.judge({ host, target, tags: tags ?? [] }, flight.position).kind !== 'clear') return undefined
+    const mayBePurged = !tags && this.#purges.lastTagPurge > flight.position
+    return mayBePurged && flights.length < MAX_SPECULATIVE_FLIGHTS ? undefined : flight
+  }
+
+  /** Begins a flight that others can find until its reply is stored or has proved not to be storable. */
+  start(visit: Visit, vary: readonly string[], plan: Plan): Flight {
+    const name = nameOf(visit, vary)
+    const flight = new Flight(visit, plan)
+    this.#byName.set(name, [...(this.#byName.get(name) ?? []), flight])
+    const remove = () => {
+      const others = this.#byName.get(name)?.filter((other) => other !== flight) ?? []
+      if (others.length > 0) this.#byName.set(name, others)
+      else this.#byName.delete(name)
+    }
+    const over = flight.result.then((result) =>
+      result.kind === 'shared' && result.arriving ? result.arriving.finished.then(remove) : remove(),
+    )
+    visit.caller.waitUntil?.(over)
+    return flight
+  }
+}
+
+function nameOf({ key, request }: Visit, vary: readonly string[]): string {
+  return vary.length === 0 ? key : `${key}\n${variantKey(vary, request.fields)}`
+}

@@ -1,0 +1,64 @@
+// What the cache needs from a Hono context, in a gateway's policies and in an app's middleware alike.
+
+import type { Context } from 'hono'
+import type { Fields } from '../http/fields.ts'
+import type { Body } from '../support/bytes.ts'
+import { fromWebStream } from '../support/bytes.ts'
+import { ForeshoreError } from '../support/errors.ts'
+import type { Caller } from './upstream.ts'
+import { fieldsOf, waitUntilOf } from './web.ts'
+
+/** What earlier middleware has found out about the sender: `identity`, or the `jwtPayload` that Hono's `jwt` sets. */
+export function callerIn(c: Context): Pick<Caller, 'authenticated' | 'identity' | 'context' | 'waitUntil'> {
+  const [named, claims]: unknown[] = [c.get('identity'), c.get('jwtPayload')]
+  const { iss, sub } = Object(claims) as { iss?: unknown; sub?: unknown }
+  const isName = (value: unknown) => (typeof value === 'string' && value !== '') || Number.isFinite(value)
+  // A subject is unique only within its issuer.
+  const identity = isName(named) ? JSON.stringify([named]) : isName(sub) ? JSON.stringify([iss, sub]) : undefined
+  const authenticated = (named ?? claims ?? undefined) !== undefined
+  return { authenticated, identity, context: c, waitUntil: waitUntilOf(executionContextOf(c)) }
+}
+
+export function executionContextOf(c: Context): Context['executionCtx'] | undefined {
+  try {
+    return c.executionCtx
+  } catch {
+    // Hono throws where the runtime gave none.
+    return undefined
+  }
+}
+
+/** The request's body, from Hono's copy if middleware has read it. */
+export async function bodyIn(c: Context): Promise<Body> {
+  const { raw, bodyCache } = c.req
+  if (!raw.bodyUsed) return raw.body && fromWebStream(raw.body)
+  if (bodyCache.arrayBuffer) return new Uint8Array(await bodyCache.arrayBuffer)
+  const text = bodyCache.text === undefined ? undefined : await bodyCache.text
+  // Text gives back the bytes that it was read from unless decoding replaced some.
+  if (text === undefined || text.includes('\uFFFD')) throw bodyConsumed()
+  const bytes = new TextEncoder().encode(text)
+  if (Number(raw.headers.get('content-length') ?? bytes.length) !== bytes.length) throw bodyConsumed()
+  return bytes
+}
+
+export function bodyConsumed(): ForeshoreError {
+  return new ForeshoreError('body-consumed', 'Middleware has read the request body, and it cannot be sent on')
+}
+
+/** Removes the reply fields that earlier middleware has set, so that they are not taken for the origin's. */
+export function takeEarlyFields(c: Context): Fields {
+  const fields = fieldsOf(c.res.headers)
+  for (const name of [...c.res.headers.keys()]) c.res.headers.delete(name)
+  return fields
+}
+
+/** Sets the reply, with the early fields laid over it. Hono's own merge would overwrite Vary and Set-Cookie. */
+export function setReply(c: Context, response: Response, early: Fields): void {
+  for (let i = 0; i < early.length; i += 2) {
+    const [name, value] = [early[i] as string, early[i + 1] as string]
+    if (name === 'vary' || name === 'set-cookie') response.headers.append(name, value)
+    else if (name !== 'content-type') response.headers.set(name, value)
+  }
+  c.res = undefined
+  c.res = response
+}

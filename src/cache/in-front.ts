@@ -1,0 +1,60 @@
+// The cache in front of code that speaks the Fetch API.
+
+import type { Reply } from '../http/message.ts'
+import { Cancellation } from '../support/cancellation.ts'
+import { hasCode } from '../support/errors.ts'
+import type { Engine } from './engine.ts'
+import { failureReply } from './failure.ts'
+import { handle } from './lifecycle.ts'
+import { pass } from './pass.ts'
+import type { Passage } from './visit.ts'
+import { fromRequest, fromResponse, signalOf, toRequest, toResponse, waitUntilOf } from './web.ts'
+
+export function isForCache({ rules }: Engine, request: Request): boolean {
+  return (rules.methods as string[]).includes(request.method)
+}
+
+/**
+ * For a method that is not cached. `send` uses the Request as it came, with no deadline of ours, and the cache only
+ * looks at the outcome to see what has changed.
+ */
+export function passAround(engine: Engine, request: Request, send: () => Response | Promise<Response>): Promise<Reply> {
+  const passage = {
+    engine: { ...engine, deadline: { ...engine.deadline, timeout: Number.POSITIVE_INFINITY } },
+    request: { ...fromRequest(request), body: null },
+    upstream: { send: async () => fromResponse(await send()) },
+    // Who sent it is not known here, so its reply must not be taken for an anonymous one.
+    caller: { cancellation: new Cancellation(), authenticated: true },
+  }
+  return pass(passage, 'method', 'method')
+}
+
+/** What a handler throws is thrown on. A handler that is too slow gives a 504. */
+export async function respondTo(passage: Passage): Promise<Response> {
+  try {
+    return toResponse(await handle(passage))
+  } catch (error) {
+    if (!hasCode(error, 'origin-timeout')) throw error
+    passage.engine.report(error)
+    return toResponse(failureReply(error))
+  }
+}
+
+export type FetchHandler<Rest extends unknown[]> = (request: Request, ...rest: Rest) => Response | Promise<Response>
+
+export function wrap<Rest extends unknown[]>(engine: Engine, handler: FetchHandler<Rest>) {
+  return async (request: Request, ...rest: Rest): Promise<Response> => {
+    // The Response to an upgrade carries a socket, which no copy of it would.
+    if (request.headers.has('upgrade')) return handler(request, ...rest)
+    if (!isForCache(engine, request))
+      return toResponse(await passAround(engine, request, () => handler(request, ...rest)))
+    return respondTo({
+      engine,
+      request: fromRequest(request),
+      upstream: {
+        send: async (sent, call) => fromResponse(await handler(toRequest(sent, signalOf(call.cancellation)), ...rest)),
+      },
+      caller: { cancellation: Cancellation.following(request.signal), waitUntil: waitUntilOf(rest[1]) },
+    })
+  }
+}

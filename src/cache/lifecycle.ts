@@ -1,0 +1,263 @@
+// The life of a request, from top to bottom:
+//
+//   handle      is this a request for the cache at all, and what is its key?
+//   serve       answer from memory, at once, if an entry will do
+//   miss        look in the stores; then wait on a fetch in progress, or make one
+//   lead        answer the client whose request went to the origin
+//   follow      answer a client that waited, if the reply suits it too
+//   standIn     answer with a stale entry when the origin is in trouble
+
+import { type CacheStatus, type Forward, formatCacheStatus, withCacheStatus } from '../http/cache-status.ts'
+import { hasOriginOnlyCondition, isNarrowed, validatorsOf } from '../http/conditional.ts'
+import { hasField, withoutFields } from '../http/fields.ts'
+import { type HttpRequest, isRetrieval, type Reply } from '../http/message.ts'
+import { problemReply } from '../http/problem.ts'
+import { coversTrouble, reuse } from '../http/reuse.ts'
+import { isOriginError } from '../http/status.ts'
+import { suitsAudience } from '../http/storability.ts'
+import { variantMatcher } from '../http/vary.ts'
+import { type ByteStream, discard, isStream, readUpTo } from '../support/bytes.ts'
+import { hasCode } from '../support/errors.ts'
+import { MB } from '../support/units.ts'
+import { refetcher } from './admit.ts'
+import type { Entry } from './entry.ts'
+import { type Fill, fill, release } from './fill.ts'
+import type { Flight } from './flights.ts'
+import { pass } from './pass.ts'
+import { entryOf, needsPolish, polished } from './presentation.ts'
+import { needsWholeBody, respond, tailor } from './respond.ts'
+import { needsSlowParts, type Passage, slowParts, type Visit, visitOf } from './visit.ts'
+
+/** The largest POST or QUERY body that is read for a key. A larger one passes through. */
+export const MAX_KEYED_BODY = MB
+/** How many fetches of others a request waits on before it makes its own. */
+const MAX_WAITS = 3
+
+type Shared = Extract<Fill, { kind: 'shared' }>
+
+/** A hit in memory is returned at once, not as a promise. Rejects if the origin fails and nothing can stand in. */
+export function handle(passage: Passage): Reply | Promise<Reply> {
+  const { request, engine } = passage
+  if (!(engine.rules.methods as string[]).includes(request.method)) return pass(passage, 'method', 'method')
+  const obstacle = obstacleIn(request)
+  if (obstacle) return pass(passage, 'bypass', obstacle)
+  return needsSlowParts(passage) ? keyAndServe(passage) : serve(visitOf(passage))
+}
+
+function obstacleIn({ method, fields, body }: HttpRequest): string | undefined {
+  if (hasField(fields, 'upgrade')) return 'upgrade'
+  if (isRetrieval(method) && body !== null) return 'request-body'
+  if (hasOriginOnlyCondition(fields) || (!isRetrieval(method) && isNarrowed(fields))) return 'precondition'
+  return undefined
+}
+
+async function keyAndServe(passage: Passage): Promise<Reply> {
+  const { request } = passage
+  const body = isRetrieval(request.method) ? null : await readUpTo(request.body, MAX_KEYED_BODY)
+  const read = { ...passage, request: { ...request, body } }
+  return isStream(body) ? pass(read, 'bypass', 'request-too-large') : serve(visitOf(read, await slowParts(read)))
+}
+
+function serve(visit: Visit): Reply | Promise<Reply> {
+  const { clock, memory } = visit.engine.node
+  const now = clock.now()
+  const entry = memory.find(visit, now)
+  return (entry && reuseOf(visit, entry, now, 'memory')) ?? miss(visit)
+}
+
+/** The answer from an entry, if it will do without asking the origin first. */
+function reuseOf(visit: Visit, entry: Entry, now: number, tier: string): Reply | undefined {
+  const use = reuse(entry.terms, visit.wishes, now)
+  if (use === 'fresh') return respond(visit, entry, { status: { outcome: 'HIT', detail: tier }, now })
+  if (use === 'stale-while-revalidate' && !visit.upstream.once) refresh(visit, entry)
+  else if (use !== 'max-stale') return undefined
+  return respond(visit, entry, { status: { outcome: 'STALE', detail: use }, now })
+}
+
+function refresh(visit: Visit, stale: Entry): void {
+  const { node, report } = visit.engine
+  const vary = stale.variant.names
+  if (visit.wishes.onlyIfCached || visit.wishes.noStore || node.flights.find(visit, vary, stale)) return
+  void node.flights.start(visit, vary, { stale, mode: 'background' }).result.then((result) => {
+    if (result.kind === 'failed') report(result.error)
+    release(result)
+  })
+}
+
+async function miss(visit: Visit): Promise<Reply> {
+  const { node, rules } = visit.engine
+  const { wishes } = visit
+  const fromStore = node.stores.exist ? await readThrough(visit) : undefined
+  if (fromStore) return fromStore
+  if (wishes.onlyIfCached) return problemReply(NOT_CACHED)
+
+  const waitUntil = node.clock.now() + rules.collapseTimeout
+  let vary = node.memory.varyOf(visit.key)
+  let mayCollapse = !wishes.noCache && !wishes.noStore && wishes.maxAge !== 0
+  for (let waits = 0; ; waits++) {
+    const now = node.clock.now()
+    const stale = node.memory.find(visit, now)
+    const reply = stale && reuseOf(visit, stale, now, 'memory')
+    if (reply) return reply
+    const forward = forwardOf(visit, stale, now)
+
+    const isUncacheable = wishes.noStore || node.uncacheable.has(visit, now)
+    if (!mayCollapse || isUncacheable || (stale && !stale.wasReusable)) {
+      const mode = isUncacheable && !stale ? 'as-sent' : 'whole'
+      return lead(visit, await fill(visit, { stale, mode }, visit.caller), forward, mode)
+    }
+    const flight = node.flights.find(visit, vary, stale)
+    if (!flight)
+      return lead(visit, await node.flights.start(visit, vary, { stale, mode: 'whole' }).lead(visit), forward)
+
+    const wasQueued = !flight.landed
+    const result = await flight.wait(visit.caller.cancellation, waitUntil - now)
+    const shared = result && (await follow(visit, { flight, result, wasQueued, isRetry: waits > 0, forward }))
+    if (shared) return shared
+    if (result?.kind === 'shared') vary = result.entry.variant.names
+    // After trouble one waiter tries again for the rest. After trouble twice, each finds out for itself.
+    const isHopeless = !result || (result.kind === 'shared' ? !result.entry.wasReusable : waits > 0)
+    mayCollapse = !isHopeless && waits + 1 < MAX_WAITS
+  }
+}
+
+const NOT_CACHED = { status: 504, code: 'only-if-cached', detail: 'No stored reply suits this request.' } as const
+
+function forwardOf(visit: Visit, stale: Entry | undefined, now: number): Forward {
+  if (stale) return now < stale.terms.freshUntil ? 'request' : 'stale'
+  return visit.engine.node.memory.varyOf(visit.key).length > 0 ? 'vary-miss' : 'uri-miss'
+}
+
+/** Brings what the stores hold into memory, nearest first, until something will do. */
+async function readThrough(visit: Visit): Promise<Reply | undefined> {
+  const { node, report } = visit.engine
+  if (node.uncacheable.has(visit, node.clock.now())) return undefined
+  for await (const { tier, reply, vary } of node.stores.read(visit, report)) {
+    const plain = entryOf(visit, { reply, vary, serial: 0 })
+    const loaded = needsPolish(visit, plain) ? await polished(visit, plain) : plain
+    const now = node.clock.now()
+    if (node.memory.isLive(loaded, now) && node.memory.put(visit, loaded)) node.sweeper.schedule()
+    const entry = node.memory.find(visit, now)
+    const answer = entry && reuseOf(visit, entry, now, entry === loaded ? tier : 'memory')
+    if (answer) return answer
+  }
+  return undefined
+}
+
+async function lead(visit: Visit, result: Fill, forward: Forward, mode = 'whole'): Promise<Reply> {
+  const { request, upstream, engine } = visit
+  const cover = standIn(visit, result, false)
+  if (cover) {
+    if (result.kind === 'failed') engine.report(result.error)
+    release(result)
+    return cover
+  }
+  if (result.kind === 'failed') throw result.error
+
+  const { originStatus: forwardStatus, renewed } = result
+  if (result.kind === 'shared') {
+    const { stored, source, ownFields } = result
+    const outcome = renewed ? 'REVALIDATED' : 'MISS'
+    const status = { outcome, forward, forwardStatus, stored, detail: stored ? source : 'outdated' } as const
+    return deliver(visit, result, { status, ownFields, stream: result.arriving?.own })
+  }
+
+  const { reply, reason: detail } = result
+  if (renewed) return renewedForOne(request, reply, { outcome: 'REVALIDATED', forward, forwardStatus, detail }, visit)
+  if (mode === 'whole' && reply.status === 200 && isNarrowed(request.fields) && !upstream.once) {
+    // The reply is of no use to the cache, so the client's own conditions and ranges are the origin's to answer.
+    discard(reply.body)
+    return pass(visit, forward, detail)
+  }
+  if (request.method === 'HEAD') discard(reply.body)
+  const status = { outcome: 'BYPASS', forward, forwardStatus, detail } as const
+  return withCacheStatus(request.method === 'HEAD' ? { ...reply, body: null } : reply, status)
+}
+
+/** The origin confirmed the stored body, but with fields that are for this client alone. */
+function renewedForOne(request: HttpRequest, reply: Reply, status: CacheStatus, { engine }: Visit): Reply {
+  const now = engine.node.clock.now()
+  const whole = {
+    status: reply.status,
+    statusText: reply.statusText,
+    clientFields: withoutFields(reply.fields, 'x-cache'),
+    body: reply.body as Uint8Array,
+    validators: validatorsOf(reply.fields, now),
+    encodings: [],
+  }
+  return tailor(whole, request, { extra: ['Cache-Status', formatCacheStatus(status), 'X-Cache', status.outcome], now })
+}
+
+interface Wait {
+  readonly flight: Flight
+  readonly result: Fill
+  /** It began to wait before the head of the reply was in. */
+  readonly wasQueued: boolean
+  readonly isRetry: boolean
+  readonly forward: Forward
+}
+
+/** `undefined` means that this client must look again. */
+async function follow(visit: Visit, { flight, result, wasQueued, isRetry, forward }: Wait): Promise<Reply | undefined> {
+  const { purges, clock } = visit.engine.node
+  const cover = standIn(visit, result, true)
+  if (cover || result.kind === 'own') return cover
+  if (result.kind === 'failed') {
+    // What a handler threw may hold its caller's data, so only failures that are nobody's own are shared.
+    if (hasCode(result.error, 'compute-failed') || (isRetry && isUnreachable(result.error))) throw result.error
+    return undefined
+  }
+
+  const { entry, arriving, originStatus: forwardStatus } = result
+  if (!variantMatcher(visit.request.fields)(entry.variant) || !suitsAudience(entry.terms, visit.audience))
+    return undefined
+  // A purge sends waiters round once more. A fetch begun after the request came is as new as it can ask for.
+  const isPurged = [entry, visit.alias ?? entry].some((name) => purges.judge(name, entry.position).kind !== 'clear')
+  if (isPurged && !(isRetry && entry.position >= visit.position)) return undefined
+  // A reply that is slower than its lifetime is still shared by those who were waiting for it.
+  const use = reuse(entry.terms, visit.wishes, wasQueued ? Math.max(flight.startedAt, entry.requestedAt) : clock.now())
+  if (use === 'stale' || use === 'request') return undefined
+
+  const stream = arriving?.body.open(refetcher(visit, entry))
+  if (arriving && !stream) return undefined
+  const outcome = use === 'fresh' ? 'HIT' : 'STALE'
+  return deliver(visit, result, {
+    status: { outcome, forward, forwardStatus, collapsed: true, detail: result.source },
+    stream,
+  })
+}
+
+async function deliver(
+  visit: Visit,
+  { entry, arriving }: Shared,
+  delivery: { status: CacheStatus; ownFields?: Shared['ownFields']; stream: ByteStream | undefined },
+): Promise<Reply> {
+  const whole = arriving && needsWholeBody(entry, visit.request) ? await arriving.finished : undefined
+  if (whole) delivery.stream?.cancel()
+  const stream = whole ? undefined : delivery.stream
+  return respond(visit, whole ?? entry, { ...delivery, stream, now: visit.engine.node.clock.now() })
+}
+
+function isUnreachable(error: unknown): boolean {
+  return hasCode(error, 'origin-unreachable', 'origin-timeout')
+}
+
+function standIn(visit: Visit, result: Fill, collapsed: boolean): Reply | undefined {
+  const hasFailed = result.kind === 'failed'
+  if (hasFailed ? hasCode(result.error, 'client-gone') : !isOriginError(result.originStatus)) return undefined
+  const { memory, clock } = visit.engine.node
+  const now = clock.now()
+  // Looked up afresh, because a purge may have come during the fetch.
+  const entry = memory.find(visit, now)
+  const trouble = hasFailed && isUnreachable(result.error) ? 'unreachable' : 'error'
+  if (!entry || isOriginError(entry.status) || !coversTrouble(entry.terms, visit.wishes, trouble, now)) return undefined
+  const forwardStatus = hasFailed ? undefined : result.originStatus
+  const status = {
+    outcome: 'STALE',
+    forward: 'stale',
+    forwardStatus,
+    collapsed,
+    detail: `stale-if-${trouble}`,
+  } as const
+  return respond(visit, entry, { status, now })
+}

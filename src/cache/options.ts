@@ -1,0 +1,126 @@
+import type { Context } from 'hono'
+import * as v from 'valibot'
+import { isToken } from '../http/fields.ts'
+import { isStorableStatus } from '../http/status.ts'
+import { MAX_TAG_LENGTH, MAX_TAGS } from '../http/tags.ts'
+import { callback, duration, flag, listOf, oneOf, options, positiveDuration, size, text } from '../support/schema.ts'
+import type { Duration, Size } from '../support/units.ts'
+
+export interface KeyOptions {
+  /** Query parameters to leave out of the key and of the origin request. `utm_*` matches a prefix. */
+  ignoreQuery?: 'tracking' | readonly string[]
+  /** The only query parameters to keep. */
+  allowQuery?: readonly string[]
+  /** Orders the parameters by name. */
+  sortQuery?: boolean
+  /** Request fields to add to the key. */
+  headers?: readonly string[]
+  /** The cookies that matter. They join the key, and no others are forwarded. */
+  cookies?: readonly string[]
+}
+
+/** Gives the text that stands in the key for the path and query. The request has no body. */
+export type KeyFunction = (request: Request) => string | Promise<string>
+
+/** Gives the sender's identity, which it must have verified, or nothing for an anonymous request. */
+export type IdentityFunction = (
+  request: Request,
+  context: Context | undefined,
+) => string | undefined | null | Promise<string | undefined | null>
+
+export interface CacheRules {
+  /** The lifetime of a reply that states none: one duration, or one for each status. */
+  defaultTtl?: Duration | Readonly<Record<number, Duration>>
+  /** Replaces the origin's lifetime and `no-cache`. It never overrides `private` or `no-store`. */
+  ttl?: Duration
+  /** For origins that send these on public data. Requests with credentials are still not shared. */
+  ignoreOriginDirectives?: readonly ('private' | 'no-store')[]
+  /** The `max-age` that clients see on stored replies. */
+  browserTtl?: Duration
+  /** The window to use when the origin names none. */
+  staleWhileRevalidate?: Duration
+  /** The window to use when the origin names none. */
+  staleIfError?: Duration
+  /** How long a stale reply stands in for an origin that refuses, resets or times out. Default `1h`. */
+  staleIfUnreachable?: Duration
+  /** What to do with a reply that sets a cookie. Default `bypass`. */
+  setCookie?: 'bypass' | 'strip' | 'store'
+  /** Whether a client's own Cache-Control counts. Default `ignore`, and `honor` in `cache.fetch`. */
+  clientDirectives?: 'ignore' | 'honor'
+  /** Default GET and HEAD. For POST and QUERY a digest of the body joins the key. */
+  methods?: readonly ('GET' | 'HEAD' | 'POST' | 'QUERY')[]
+  /** The only statuses to store. */
+  statuses?: readonly number[]
+  key?: KeyOptions | KeyFunction
+  /** Keeps entries apart for each verified identity, so that a user's `private` replies can be reused for them. */
+  perUser?: boolean | IdentityFunction
+  /** Tags for every entry, beside those that the origin names. */
+  tags?: readonly string[]
+  /** Gives an ETag to stored replies that lack one. */
+  etag?: boolean
+  /** Compresses stored text once, with gzip and brotli. */
+  compress?: boolean
+  /** Larger bodies stream through. Default `16MB`. */
+  maxEntrySize?: Size
+  /** How long a request waits on another's fetch before it makes its own. Default `10s`. */
+  collapseTimeout?: Duration
+  /** How long the origin may take to begin its reply, or pause in one that is being stored. Default `30s`. */
+  originTimeout?: Duration
+}
+
+const token = v.pipe(text, v.check(isToken, 'is not a valid name'))
+const lowerCaseToken = v.pipe(token, v.toLowerCase())
+const STATUS_MESSAGE = 'is not a status that can be stored'
+const status = v.pipe(v.number(STATUS_MESSAGE), v.integer(STATUS_MESSAGE), v.check(isStorableStatus, STATUS_MESSAGE))
+const statusKey = v.pipe(
+  v.string(),
+  v.check((key) => /^\d{3}$/.test(key) && isStorableStatus(Number(key)), STATUS_MESSAGE),
+)
+
+export const tagList = v.pipe(
+  listOf(v.pipe(text, v.maxLength(MAX_TAG_LENGTH, `is longer than ${MAX_TAG_LENGTH} characters`))),
+  v.maxLength(MAX_TAGS, `has more than ${MAX_TAGS} tags`),
+)
+
+const keyOptions = options({
+  ignoreQuery: v.optional(
+    v.lazy((input) =>
+      typeof input === 'string' ? v.literal('tracking', 'is not "tracking" or a list of names') : listOf(text),
+    ),
+  ),
+  allowQuery: v.optional(listOf(text)),
+  sortQuery: v.optional(flag),
+  headers: v.optional(listOf(lowerCaseToken)),
+  cookies: v.optional(listOf(token)),
+})
+
+// `lazy` picks the branch by the kind of value, so that an error speaks of that branch alone.
+export const ruleEntries = {
+  defaultTtl: v.optional(v.lazy((input) => (typeof input === 'object' ? v.record(statusKey, duration) : duration))),
+  ttl: v.optional(duration),
+  ignoreOriginDirectives: v.optional(listOf(oneOf('private', 'no-store')), []),
+  browserTtl: v.optional(duration),
+  staleWhileRevalidate: v.optional(duration),
+  staleIfError: v.optional(duration),
+  staleIfUnreachable: v.optional(duration, '1h'),
+  setCookie: v.optional(oneOf('bypass', 'strip', 'store'), 'bypass'),
+  clientDirectives: v.optional(oneOf('ignore', 'honor')),
+  methods: v.optional(listOf(oneOf('GET', 'HEAD', 'POST', 'QUERY')), ['GET', 'HEAD']),
+  statuses: v.optional(listOf(status)),
+  key: v.optional(v.lazy((input) => (typeof input === 'function' ? callback<KeyFunction>() : keyOptions))),
+  perUser: v.optional(
+    v.lazy((input) => (typeof input === 'function' ? callback<IdentityFunction>() : flag)),
+    false,
+  ),
+  tags: v.optional(tagList, []),
+  etag: v.optional(flag, false),
+  compress: v.optional(flag, false),
+  maxEntrySize: v.optional(size, '16MB'),
+  collapseTimeout: v.optional(duration, '10s'),
+  originTimeout: v.optional(positiveDuration, '30s'),
+}
+
+export const rulesSchema = options(ruleEntries)
+
+/** Rules as checked, with defaults filled in and times in milliseconds. */
+export type Rules = Readonly<v.InferOutput<typeof rulesSchema>>

@@ -1,0 +1,82 @@
+import * as v from 'valibot'
+import type { HttpRequest, Reply } from '../http/message.ts'
+import { readUpTo } from '../support/bytes.ts'
+import { Cancellation } from '../support/cancellation.ts'
+import { ForeshoreError, hasCode } from '../support/errors.ts'
+import { callback, check, duration, options, text } from '../support/schema.ts'
+import type { Duration } from '../support/units.ts'
+import type { Engine } from './engine.ts'
+import { handle } from './lifecycle.ts'
+import { tagList } from './options.ts'
+
+export interface RememberOptions {
+  /** Default: the cache's `ttl` or `defaultTtl`. */
+  ttl?: Duration
+  tags?: readonly string[]
+  staleWhileRevalidate?: Duration
+  staleIfError?: Duration
+}
+
+export type Compute<Value> = () => Value | Promise<Value>
+
+const schema = v.object({
+  key: text,
+  options: options({
+    ttl: v.optional(duration),
+    tags: v.optional(tagList, []),
+    staleWhileRevalidate: v.optional(duration),
+    staleIfError: v.optional(duration),
+  }),
+  compute: callback<Compute<unknown>>(),
+})
+
+/** A value is kept as the JSON reply to a request of its own, and so is collapsed, refreshed and purged like any. */
+export async function remember<Value>(
+  base: Engine,
+  call: { key: string; options: RememberOptions; compute: Compute<Value> },
+): Promise<Value> {
+  const { key, options, compute } = check(schema, call, { root: 'remember' })
+  const { ttl, defaultTtl, tags, staleWhileRevalidate, staleIfError } = base.rules
+  const rules = {
+    ...base.rules,
+    ttl: options.ttl ?? ttl ?? (typeof defaultTtl === 'object' ? defaultTtl[200] : defaultTtl),
+    tags: [...tags, ...options.tags],
+    staleWhileRevalidate: options.staleWhileRevalidate ?? staleWhileRevalidate,
+    staleIfError: options.staleIfError ?? staleIfError,
+  }
+  if (rules.ttl === undefined) {
+    throw new ForeshoreError(
+      'invalid-options',
+      'remember needs a ttl, in its options or as the defaultTtl of the cache',
+    )
+  }
+  // The target is no path, so that only a purge by tag, or of everything, reaches it.
+  const request: HttpRequest = {
+    scheme: 'http',
+    host: '',
+    target: JSON.stringify(key),
+    method: 'GET',
+    fields: [],
+    body: null,
+  }
+  try {
+    const reply = await handle({
+      engine: { ...base, rules },
+      request,
+      upstream: { send: () => computed(compute) },
+      caller: { cancellation: new Cancellation() },
+    })
+    const bytes = (await readUpTo(reply.body, Number.POSITIVE_INFINITY)) as Uint8Array
+    return bytes.length === 0 ? (undefined as Value) : JSON.parse(new TextDecoder().decode(bytes))
+  } catch (error) {
+    throw hasCode(error, 'compute-failed') ? error.cause : error
+  }
+}
+
+async function computed(compute: Compute<unknown>): Promise<Reply> {
+  try {
+    return { status: 200, fields: [], body: new TextEncoder().encode(JSON.stringify(await compute()) ?? '') }
+  } catch (cause) {
+    throw new ForeshoreError('compute-failed', 'The function given to remember threw', { cause })
+  }
+}

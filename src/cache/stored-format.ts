@@ -1,0 +1,76 @@
+import * as v from 'valibot'
+import { concat } from '../support/bytes.ts'
+import { Checksum } from '../support/digest.ts'
+import type { StoredReply } from './entry.ts'
+
+// A value is: the version (1 byte), a checksum of the rest (14 bytes), the length of the head (4 bytes, big-endian),
+// the head as JSON in UTF-8, and the body.
+const VERSION = 1
+const CHECKSUM_END = 15
+const HEAD_START = 19
+
+/** What a store holds under a key. A reply that varies is kept under a second key, and the first only says on what. */
+export interface StoredValue {
+  readonly vary: readonly string[]
+  readonly reply?: StoredReply | undefined
+}
+
+const texts = v.array(v.string())
+const headSchema = v.object({
+  vary: texts,
+  reply: v.optional(
+    v.object({
+      host: v.string(),
+      target: v.string(),
+      tags: texts,
+      position: v.number(),
+      requestedAt: v.number(),
+      receivedAt: v.number(),
+      status: v.number(),
+      statusText: v.optional(v.string()),
+      fields: texts,
+      terms: v.object({
+        bornAt: v.number(),
+        freshUntil: v.number(),
+        keepUntil: v.number(),
+        staleWhileRevalidate: v.number(),
+        staleIfError: v.number(),
+        staleIfUnreachable: v.number(),
+        staleOnRequest: v.boolean(),
+        immutable: v.boolean(),
+        stated: v.boolean(),
+        public: v.boolean(),
+      }),
+    }),
+  ),
+})
+
+function checksumOf(value: Uint8Array): string {
+  return new Checksum().add(value.subarray(CHECKSUM_END)).toString()
+}
+
+export function encodeValue(stored: StoredValue): Uint8Array {
+  // Parsing keeps the listed members only, and so leaves behind the request values that an entry holds in memory.
+  const head = new TextEncoder().encode(JSON.stringify(v.parse(headSchema, stored)))
+  const value = concat([new Uint8Array(HEAD_START), head, ...(stored.reply ? [stored.reply.body] : [])])
+  value[0] = VERSION
+  new DataView(value.buffer).setUint32(CHECKSUM_END, head.length)
+  value.set(new TextEncoder().encode(checksumOf(value)), 1)
+  return value
+}
+
+/** `undefined` for a value that is damaged or of another version. */
+export function decodeValue(value: Uint8Array): StoredValue | undefined {
+  const text = (start: number, end: number) => new TextDecoder().decode(value.subarray(start, end))
+  if (value.length < HEAD_START || value[0] !== VERSION || text(1, CHECKSUM_END) !== checksumOf(value)) return undefined
+  const bodyStart = HEAD_START + new DataView(value.buffer, value.byteOffset).getUint32(CHECKSUM_END)
+  try {
+    const { vary, reply } = v.parse(headSchema, JSON.parse(text(HEAD_START, bodyStart)))
+    return {
+      vary,
+      reply: reply && { ...reply, statusText: reply.statusText, body: concat([value.subarray(bodyStart)]) },
+    }
+  } catch {
+    return undefined
+  }
+}

@@ -1,0 +1,57 @@
+import { BoundedMap } from '../backend/memory/bounded-map.ts'
+import type { Audience } from '../http/storability.ts'
+import { MB, MINUTE } from '../support/units.ts'
+import type { Lookup } from './memory-tier.ts'
+
+const REMEMBER_FOR = MINUTE
+const CAPACITY = 4 * MB
+const MARK_SIZE = 80
+
+interface Mark {
+  /** Until when nobody should queue. */
+  everyone: number
+  /** Until when requests with credentials should not. Their private replies say nothing of anonymous ones. */
+  credentialed: number
+}
+
+export function hasCredentials({ authorized, cookies }: Audience): boolean {
+  return authorized || cookies
+}
+
+/** Remembers the keys whose last reply could not be shared, so that their requests go straight to the origin. */
+export class UncacheableKeys {
+  readonly #marks = new BoundedMap<Mark>(CAPACITY)
+
+  get bytes(): number {
+    return this.#marks.bytes
+  }
+
+  has({ key, audience }: Lookup, now: number): boolean {
+    const mark = this.#marks.get(key)
+    return mark !== undefined && (now < mark.everyone || (now < mark.credentialed && hasCredentials(audience)))
+  }
+
+  add({ key, audience }: Lookup, now: number): void {
+    const known = this.#marks.peek(key)
+    const mark = known ?? { everyone: 0, credentialed: 0 }
+    mark[hasCredentials(audience) ? 'credentialed' : 'everyone'] = now + REMEMBER_FOR
+    if (!known) this.#marks.set(key, mark, MARK_SIZE)
+  }
+
+  /** A reply to this request could be shared after all. */
+  delete({ key, audience }: Lookup): void {
+    const mark = this.#marks.peek(key)
+    if (mark && !hasCredentials(audience)) mark.everyone = 0
+    else if (mark) this.#marks.delete(key)
+  }
+
+  *sweep(now: number): Generator<void> {
+    let remaining = this.#marks.count
+    for (const key of this.#marks.keys()) {
+      if (remaining-- === 0) return
+      const mark = this.#marks.peek(key) as Mark
+      if (now >= Math.max(mark.everyone, mark.credentialed)) this.#marks.delete(key)
+      yield
+    }
+  }
+}

@@ -1,0 +1,93 @@
+import { type RequestDirectives, requestDirectives } from '../http/cache-control.ts'
+import { type Fields, getField, hasField, trimSpace, withField, withoutFields } from '../http/fields.ts'
+import { type HttpRequest, isRetrieval } from '../http/message.ts'
+import type { Audience } from '../http/storability.ts'
+import { sha256 } from '../support/digest.ts'
+import { ForeshoreError } from '../support/errors.ts'
+import type { Engine } from './engine.ts'
+import type { Lookup } from './memory-tier.ts'
+import type { Caller, Upstream } from './upstream.ts'
+import { toRequest } from './web.ts'
+
+/** A request, with the way to its origin and back to its client. */
+export interface Passage {
+  readonly engine: Engine
+  readonly request: HttpRequest
+  readonly upstream: Upstream
+  readonly caller: Caller
+}
+
+/** A request that the cache may answer. Its `request` is as the origin will see it: what is not in the key is gone. */
+export interface Visit extends Passage, Lookup {
+  readonly request: HttpRequest
+  readonly wishes: RequestDirectives
+  /** The position of the purge log when it arrived. */
+  readonly position: number
+}
+
+/** The parts of a key that take time to get. */
+export interface SlowParts {
+  readonly identity?: string | undefined
+  readonly custom?: string | undefined
+  readonly content?: readonly (string | undefined)[] | undefined
+}
+
+const NO_WISHES: RequestDirectives = {}
+const NO_PARTS: SlowParts = {}
+const ANONYMOUS: Audience = { authorized: false, cookies: false, perUser: false }
+
+export function needsSlowParts({ engine: { rules }, request }: Passage): boolean {
+  return typeof rules.key === 'function' || typeof rules.perUser === 'function' || !isRetrieval(request.method)
+}
+
+/** The body, if there is one, must have been read whole. */
+export async function slowParts({ engine: { rules }, request, caller }: Passage): Promise<SlowParts> {
+  const head = () => toRequest({ ...request, body: null })
+  const custom = typeof rules.key === 'function' ? textFrom('key', await rules.key(head())) : undefined
+  const user = typeof rules.perUser === 'function' ? await rules.perUser(head(), caller.context) : undefined
+  const identity = user === undefined || user === null || user === '' ? undefined : textFrom('perUser', user)
+  if (!(request.body instanceof Uint8Array)) return { custom, identity }
+  const format = ['content-type', 'content-encoding', 'content-language'].map((name) => getField(request.fields, name))
+  return { custom, identity, content: [request.method, await sha256(request.body), ...format] }
+}
+
+/** Anything else could turn into one text for all requests, and so into one entry. */
+function textFrom(option: string, value: unknown): string {
+  if (typeof value === 'string') return value
+  throw new ForeshoreError('invalid-options', `The ${option} function must return text, not ${typeof value}`)
+}
+
+export function visitOf({ engine, request: sent, upstream, caller }: Passage, slow = NO_PARTS): Visit {
+  const { rules, keyOptions, scope, node } = engine
+  const target = engine.rewriteTarget?.(sent.target) ?? sent.target
+  const fields = keyOptions.cookies ? withOnlyCookies(sent.fields, keyOptions.cookies) : sent.fields
+  const request = target === sent.target && fields === sent.fields ? sent : { ...sent, target, fields }
+
+  const identity = rules.perUser === true ? caller.identity : slow.identity
+  const perUser = identity !== undefined
+  const authorized = !perUser && (caller.authenticated === true || hasField(fields, 'authorization'))
+  const cookies = !keyOptions.cookies && (caller.sentCookies === true || hasField(fields, 'cookie'))
+  const audience = authorized || cookies || perUser ? { authorized, cookies, perUser } : ANONYMOUS
+
+  // `ttl` does not apply to requests with cookies, so their entries would keep replacing those to which it does.
+  const apart = cookies && rules.ttl !== undefined
+  // A target has no spaces and the rest is JSON, so that no two requests can spell the same key.
+  let key = `${scope}${request.scheme === 'https' ? 's' : '-'}${request.host}${slow.custom === undefined ? target : ''}`
+  if (slow !== NO_PARTS || perUser || apart || keyOptions.headers || keyOptions.cookies) {
+    const named = keyOptions.headers?.map((name) => getField(fields, name))
+    const cookie = keyOptions.cookies && getField(fields, 'cookie')
+    key += ` ${JSON.stringify([slow.custom, slow.content, identity, named, cookie, apart])}`
+  }
+
+  const alias = slow.custom === undefined ? undefined : { host: request.host, target, tags: [] }
+  const wishes = rules.clientDirectives === 'honor' ? requestDirectives(fields) : NO_WISHES
+  return { engine, request, upstream, caller, key, audience, alias, wishes, position: node.purges.position }
+}
+
+/** In the order of `names`, so that the order in which a browser sends them does not split the key. */
+function withOnlyCookies(fields: Fields, names: readonly string[]): Fields {
+  const pairs = getField(fields, 'cookie')?.split(';').map(trimSpace)
+  if (!pairs) return fields
+  const kept = names.flatMap((name) => pairs.filter((pair) => pair.startsWith(`${name}=`)))
+  return kept.length > 0 ? withField(fields, 'Cookie', kept.join('; ')) : withoutFields(fields, 'cookie')
+}

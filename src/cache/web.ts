@@ -1,0 +1,100 @@
+// Conversions between the Fetch API's messages and the engine's.
+
+import { addressOf, urlOf } from '../http/address.ts'
+import { weakened } from '../http/conditional.ts'
+import { endToEndFields, type Fields, fieldLines, getField, listMembers, withoutFields } from '../http/fields.ts'
+import { type HttpRequest, isRetrieval, type Reply } from '../http/message.ts'
+import { allowsBody } from '../http/status.ts'
+import { type Body, discard, fromWebStream, isStream, prepend, readUpTo, toWebBody } from '../support/bytes.ts'
+import type { Cancellation } from '../support/cancellation.ts'
+import { ForeshoreError } from '../support/errors.ts'
+
+export function fieldsOf(headers: Headers): string[] {
+  const fields: string[] = []
+  for (const [name, value] of headers) fields.push(name, value)
+  return fields
+}
+
+export function headersOf(fields: Fields): Headers {
+  const headers = new Headers()
+  for (const [name, value] of fieldLines(fields)) headers.append(name, value)
+  return headers
+}
+
+export function signalOf(cancellation: Cancellation): AbortSignal {
+  const controller = new AbortController()
+  cancellation.onCancel(() => controller.abort())
+  return controller.signal
+}
+
+export function fromRequest(request: Request): HttpRequest {
+  const address = addressOf(request.url)
+  if (!address) throw new ForeshoreError('invalid-request', 'The URL must begin with http:// or https://')
+  const { scheme, host, target } = address
+  const body = request.body && fromWebStream(request.body)
+  return { scheme, host, target, method: request.method, fields: fieldsOf(request.headers), body }
+}
+
+export function toRequest(request: HttpRequest, signal?: AbortSignal): Request {
+  const { method, fields, body } = request
+  if (method === 'TRACE' || method === 'TRACK' || (isRetrieval(method) && body !== null)) {
+    const what = isRetrieval(method) ? `a ${method} with a body` : method
+    throw new ForeshoreError('invalid-request', `Handlers and policies cannot take ${what}`)
+  }
+  if (!URL.canParse(urlOf(request))) throw new ForeshoreError('invalid-request', 'The Host field is not a valid host')
+  const init = { method, headers: headersOf(fields), body: toWebBody(body), signal, duplex: 'half' }
+  return new Request(urlOf(request), init)
+}
+
+export function toResponse({ status, statusText, fields, body }: Reply): Response {
+  if (!allowsBody(status)) discard(body)
+  return new Response(allowsBody(status) ? toWebBody(body) : null, { status, statusText, headers: headersOf(fields) })
+}
+
+/** The fields of the reply describe its bytes, even where `fetch` has decoded them and kept the old label. */
+export async function fromResponse(response: Response): Promise<Reply> {
+  if (typeof response?.status !== 'number' || response.type === 'error') {
+    throw new ForeshoreError('handler-failed', 'The handler did not return a Response')
+  }
+  if (response.bodyUsed) throw new ForeshoreError('body-consumed', 'The body of the Response has already been read')
+  const { status, statusText } = response
+  const fields = endToEndFields(fieldsOf(response.headers))
+  const codings = listMembers(getField(fields, 'content-encoding')?.toLowerCase())
+  const body = response.body && fromWebStream(response.body)
+  if (codings.length === 0) return { status, statusText, fields, body }
+
+  // Only a Response that `fetch` made has a URL. For any other, the first bytes tell.
+  const isKnown = response.url !== '' && codings.every((coding) => ALWAYS_DECODED.has(coding))
+  const signature = isKnown || status === 206 ? undefined : SIGNATURES.get(codings.at(-1) as string)
+  const peeked = signature && body ? await peek(body, signature) : { body, matches: !isKnown }
+  return { status, statusText, fields: peeked.matches ? fields : decodedFields(fields), body: peeked.body }
+}
+
+const ALWAYS_DECODED = new Set(['gzip', 'x-gzip', 'deflate', 'br'])
+const SIGNATURES = new Map([
+  ['gzip', [0x1f, 0x8b]],
+  ['zstd', [0x28, 0xb5, 0x2f, 0xfd]],
+])
+
+async function peek(body: Body, signature: number[]): Promise<{ body: Body; matches: boolean }> {
+  const read = await readUpTo(body, signature.length)
+  const start = isStream(read) ? ((await read.read()) as Uint8Array) : read
+  const matches = start.length === 0 || signature.every((byte, i) => start[i] === byte)
+  return { body: isStream(read) ? prepend(start, read) : read, matches }
+}
+
+function decodedFields(fields: Fields): Fields {
+  const etag = getField(fields, 'etag')
+  const kept = withoutFields(fields, 'content-encoding', 'content-length', 'content-digest', 'repr-digest', 'etag')
+  return etag === undefined ? kept : [...kept, 'etag', weakened(etag)]
+}
+
+/** What some runtimes give a fetch handler as its third argument. */
+export interface ExecutionContext {
+  waitUntil(work: Promise<unknown>): void
+}
+
+export function waitUntilOf(context: unknown): ((work: Promise<unknown>) => void) | undefined {
+  const candidate = context as Partial<ExecutionContext> | undefined
+  return typeof candidate?.waitUntil === 'function' ? (work) => candidate.waitUntil?.(work) : undefined
+}
