@@ -51,17 +51,21 @@ export function toResponse({ status, statusText, fields, body }: Reply): Respons
   return new Response(allowsBody(status) ? toWebBody(body) : null, { status, statusText, headers: headersOf(fields) })
 }
 
-/** The fields of the reply describe its bytes, even where `fetch` has decoded them and kept the old label. */
-export async function fromResponse(response: Response): Promise<Reply> {
+export function replyOf(response: Response): Reply {
   if (typeof response?.status !== 'number' || response.type === 'error') {
     throw new ForeshoreError('handler-failed', 'The handler did not return a Response')
   }
   if (response.bodyUsed) throw new ForeshoreError('body-consumed', 'The body of the Response has already been read')
-  const { status, statusText } = response
-  const fields = endToEndFields(fieldsOf(response.headers))
+  const { status, statusText, headers, body } = response
+  return { status, statusText, fields: endToEndFields(fieldsOf(headers)), body: body && fromWebStream(body) }
+}
+
+/** Like `replyOf`, and the fields describe the bytes even where `fetch` has decoded them and kept the old label. */
+export async function fromResponse(response: Response): Promise<Reply> {
+  const reply = replyOf(response)
+  const { status, statusText, fields, body } = reply
   const codings = listMembers(getField(fields, 'content-encoding')?.toLowerCase())
-  const body = response.body && fromWebStream(response.body)
-  if (codings.length === 0) return { status, statusText, fields, body }
+  if (codings.length === 0) return reply
 
   // Only a Response that `fetch` made has a URL. For any other, the first bytes tell.
   const isKnown = response.url !== '' && codings.every((coding) => ALWAYS_DECODED.has(coding))

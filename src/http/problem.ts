@@ -1,3 +1,4 @@
+import { MAX_TARGET_LENGTH } from './address.ts'
 import { type CacheStatus, withCacheStatus } from './cache-status.ts'
 import type { Reply } from './message.ts'
 
@@ -25,6 +26,12 @@ export interface Problem {
   /** Stable, for programs to test. */
   readonly code: string
   readonly detail: string
+}
+
+export const URI_TOO_LONG: Problem = {
+  status: 414,
+  code: 'uri-too-long',
+  detail: `The path and query may have ${MAX_TARGET_LENGTH} bytes.`,
 }
 
 /** An RFC 9457 document. */

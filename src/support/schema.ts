@@ -19,6 +19,10 @@ export function parsedBy<Output>(parse: (input: string) => Output | undefined, m
 export const duration = parsedBy(parseDuration, 'is not a duration; write seconds or a unit, such as 300 or "5m"')
 export const positiveDuration = v.pipe(duration, v.minValue(1, 'is too short; write at least "1ms"'))
 export const size = parsedBy(parseSize, 'is not a size; write bytes or a unit, such as "16MB"')
+export const port = parsedBy(
+  (input) => (/^\d{1,5}$/.test(input) && Number(input) <= 65535 ? Number(input) : undefined),
+  'is not a port; write a number from 0 to 65535',
+)
 export const flag = v.boolean('is not true or false')
 export const text = v.pipe(v.string('is not text'), v.nonEmpty('is empty'))
 

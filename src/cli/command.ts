@@ -1,0 +1,41 @@
+import { parseArgs } from 'node:util'
+import { ForeshoreError } from '../support/errors.ts'
+import { suggestion } from '../support/schema.ts'
+
+export interface Command {
+  readonly help: string
+  /** Resolves with the exit code. */
+  run(args: string[]): Promise<number>
+}
+
+/** `list` may be given more than once. */
+type Kind = 'text' | 'list' | 'switch'
+export type Flags<Kinds extends Record<string, Kind>> = {
+  [Name in keyof Kinds]?: { text: string; list: string[]; switch: true }[Kinds[Name]]
+}
+
+export function usageError(message: string): ForeshoreError {
+  return new ForeshoreError('invalid-options', message)
+}
+
+export function parseFlags<const Kinds extends Record<string, Kind>>(args: string[], kinds: Kinds) {
+  const options = Object.fromEntries(
+    Object.entries(kinds).map(([name, kind]) => [name, { type: kind === 'switch' ? 'boolean' : 'string' } as const]),
+  )
+  // Not strict, so that the messages are ours, and one line each.
+  const { tokens, positionals } = parseArgs({ args, options, strict: false, tokens: true, allowPositionals: true })
+  const flags: Record<string, string | string[] | true> = {}
+  for (const token of tokens) {
+    if (token.kind !== 'option') continue
+    const { name, rawName, value, inlineValue } = token
+    const kind = Object.hasOwn(kinds, name) ? kinds[name] : undefined
+    const known = Object.keys(kinds).map((each) => `--${each}`)
+    if (!kind) throw usageError(`${rawName} is not a flag; ${suggestion(rawName, known)}`)
+    if (kind === 'switch' && value !== undefined) throw usageError(`${rawName} takes no value`)
+    if (kind !== 'switch' && (!value || (!inlineValue && value.startsWith('--'))))
+      throw usageError(`${rawName} needs a value`)
+    if (kind === 'text' && name in flags) throw usageError(`${rawName} is given twice`)
+    flags[name] = kind === 'list' ? [...((flags[name] as string[]) ?? []), value as string] : (value ?? true)
+  }
+  return { flags: flags as Flags<Kinds>, positionals }
+}

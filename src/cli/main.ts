@@ -1,0 +1,57 @@
+import { readFile } from 'node:fs/promises'
+import { ForeshoreError, hasCode } from '../support/errors.ts'
+import { shown, suggestion } from '../support/schema.ts'
+import { type Command, usageError } from './command.ts'
+
+// Loaded on demand, so that a short command does not pay for the server.
+const COMMANDS = new Map<string, () => Promise<Command>>([
+  ['serve', async () => (await import('./serve.ts')).serve],
+  ['demo', async () => (await import('./demo.ts')).demo],
+  ['purge', async () => (await import('./purge.ts')).purge],
+])
+
+const HELP = `Usage: foreshore COMMAND [flags]
+
+An exact HTTP cache in front of any origin.
+
+  serve    Run the caching proxy
+  demo     Run it in front of a small, slow shop
+  purge    Purge replies from a running gateway
+
+Every command has --help. --version prints the version.
+
+Example:
+  foreshore serve --origin localhost:3000`
+
+const isHelp = (arg: string | undefined) => arg === '--help' || arg === '-h'
+
+async function run([name, ...args]: string[]): Promise<number> {
+  if (name === undefined) {
+    console.error(HELP)
+    return 2
+  }
+  if (name === 'help' && args[0] !== undefined) return run([args[0], '--help'])
+  if (name === 'help' || isHelp(name)) return print(HELP)
+  if (name === '--version') {
+    return print(JSON.parse(await readFile(new URL('../../package.json', import.meta.url), 'utf8')).version)
+  }
+  const command = await COMMANDS.get(name)?.()
+  if (!command) throw usageError(`${shown(name)} is not a command; ${suggestion(name, [...COMMANDS.keys()])}`)
+  return args.some(isHelp) ? print(command.help) : command.run(args)
+}
+
+function print(text: string): number {
+  console.log(text)
+  return 0
+}
+
+/** Resolves with the exit code: 0, 1 for a failure, or 2 for a mistake in the command. */
+export async function main(args: string[]): Promise<number> {
+  try {
+    return await run(args)
+  } catch (error) {
+    if (!(error instanceof ForeshoreError)) throw error
+    console.error(`foreshore: ${error.message}`)
+    return hasCode(error, 'invalid-options', 'invalid-purge') ? 2 : 1
+  }
+}

@@ -1,0 +1,29 @@
+import type { Context } from 'hono'
+import type { Upstream } from '../cache/upstream.ts'
+import { fromResponse, signalOf, toRequest } from '../cache/web.ts'
+import { honoChain } from './hono-app.ts'
+import type { Client } from './inbound.ts'
+import type { Handler } from './options.ts'
+
+/** A handler runs in a context of its own, as it may outlast its request. It sees the variables that policies set. */
+export function handlerUpstream(path: string, handler: Handler): (client: Client) => Upstream {
+  const run = honoChain<Context | undefined>({
+    path,
+    middleware: [],
+    last(c, policies) {
+      for (const [name, value] of Object.entries(policies?.var ?? {})) c.set(name, value)
+      return handler(c)
+    },
+    // Thrown on, so that a stale reply can stand in.
+    onError(error) {
+      throw error
+    },
+  })
+  return (client) => ({
+    async send(sent, { cancellation }) {
+      return fromResponse(
+        await run({ request: toRequest(sent, signalOf(cancellation)), client, state: client.context }),
+      )
+    },
+  })
+}

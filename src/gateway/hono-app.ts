@@ -1,0 +1,48 @@
+import { type Context, Hono, type MiddlewareHandler } from 'hono'
+import { ForeshoreError } from '../support/errors.ts'
+import type { Client } from './inbound.ts'
+
+export interface Run<State> {
+  readonly request: Request
+  readonly client: Client
+  readonly state: State
+}
+
+export interface Chain<State> {
+  readonly path: string
+  readonly middleware: readonly MiddlewareHandler[]
+  readonly last: (c: Context, state: State) => Response | Promise<Response>
+  /** Gives the reply to an error. Earlier middleware sees that reply on its way out. */
+  readonly onError: (error: Error, c: Context) => Response
+}
+
+/** Runs middleware and a handler as a Hono app would, so that they get a real context with the route's parameters. */
+export function honoChain<State>({
+  path,
+  middleware,
+  last,
+  onError,
+}: Chain<State>): (run: Run<State>) => Promise<Response> {
+  // `env` is the user's, so a request's state travels beside it.
+  const states = new WeakMap<Request | Context, State>()
+  const app = new Hono()
+  app.all(path, (c, next) => {
+    states.set(c, states.get(c.req.raw) as State)
+    return next()
+  })
+  for (const step of middleware) app.all(path, step)
+  app.all(path, async (c) => {
+    const response = await last(c, states.get(c) as State)
+    if (!response) throw new ForeshoreError('handler-failed', 'The handler did not return a Response')
+    return response
+  })
+  app.onError((error, c) => {
+    if (!('getResponse' in error)) return onError(error, c)
+    const response = error.getResponse()
+    return c.newResponse(response.body, response)
+  })
+  return async ({ request, client, state }) => {
+    states.set(request, state)
+    return app.fetch(request, client.env, client.executionCtx)
+  }
+}

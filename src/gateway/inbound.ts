@@ -1,0 +1,17 @@
+import type { Context } from 'hono'
+import type { Caller } from '../cache/upstream.ts'
+import type { HttpRequest, Reply } from '../http/message.ts'
+
+/** What a runtime adapter knows of a request beside its message. */
+export interface Client extends Caller {
+  /** The address at the other end of the connection. */
+  readonly peer?: string | undefined
+  readonly httpVersion?: string | undefined
+  /** It asked for a WebSocket, and the adapter can join one to the origin's. */
+  readonly wantsWebSocket?: boolean | undefined
+  readonly env?: unknown
+  readonly executionCtx?: Context['executionCtx'] | undefined
+}
+
+/** Takes a request as it came off the wire. It never throws or rejects, and a hit in memory is not a promise. */
+export type Dispatch = (request: HttpRequest, client: Client) => Reply | Promise<Reply>

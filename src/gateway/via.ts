@@ -1,0 +1,21 @@
+import { type Fields, getField } from '../http/fields.ts'
+import { randomHex } from '../support/digest.ts'
+
+/** A loop through many processes shows in the count before it shows in a name. */
+const MAX_GATEWAYS = 16
+
+/** One gateway's name in the Via field of requests (RFC 9110 §7.6.3). */
+export class Via {
+  #name: string | undefined
+
+  /** Made on first use, since Workers give no random values while a script loads. */
+  get name(): string {
+    this.#name ??= `foreshore-${randomHex(4)}`
+    return this.#name
+  }
+
+  isLoop(fields: Fields): boolean {
+    const via = getField(fields, 'via')
+    return via !== undefined && (via.includes(this.name) || via.split(' foreshore-').length > MAX_GATEWAYS)
+  }
+}

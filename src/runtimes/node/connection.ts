@@ -1,0 +1,180 @@
+import type { IncomingMessage, ServerResponse } from 'node:http'
+import type { Socket } from 'node:net'
+import type { Duplex } from 'node:stream'
+import { failureReply } from '../../cache/failure.ts'
+import type { Client, Dispatch } from '../../gateway/inbound.ts'
+import type { Fields } from '../../http/fields.ts'
+import type { Reply } from '../../http/message.ts'
+import { type Problem, problemReply } from '../../http/problem.ts'
+import { discard, isStream } from '../../support/bytes.ts'
+import { Cancellation } from '../../support/cancellation.ts'
+import type { Pipe } from '../../support/pipe.ts'
+import { readRequest } from './read-request.ts'
+import { join } from './tunnel.ts'
+import { rawHead, writeHead, writeStream } from './write-reply.ts'
+
+/** The most requests that one connection may have in progress, by pipelining. */
+const MAX_PIPELINED = 128
+/** How long a refused client has to read why, in milliseconds. */
+const LINGER = 2000
+
+export const TOO_SLOW: Problem = { status: 408, code: 'client-timeout', detail: 'The request took too long to arrive.' }
+
+export interface Service {
+  readonly dispatch: Dispatch
+  readonly report: (error: unknown) => void
+  /** Each reply is to be the last on its connection. */
+  isDraining: boolean
+}
+
+/** One request and its reply. */
+class Exchange implements Client {
+  readonly cancellation = new Cancellation()
+  readonly outgoing: ServerResponse
+  readonly upload: Pipe | null
+  readonly peer: string | undefined
+  readonly httpVersion: string
+  readonly wantsWebSocket: boolean
+
+  constructor(outgoing: ServerResponse, upload: Pipe | null, peer: string | undefined, wantsWebSocket: boolean) {
+    this.outgoing = outgoing
+    this.upload = upload
+    this.peer = peer
+    this.httpVersion = outgoing.req.httpVersion
+    this.wantsWebSocket = wantsWebSocket
+  }
+
+  /** An interim reply is only a hint, so it is dropped wherever it would have to wait. */
+  readonly onInterim = (status: number, fields: Fields): void => {
+    const { socket, headersSent } = this.outgoing
+    if (this.httpVersion !== '1.1' || headersSent || !socket?.writable || socket.writableNeedDrain) return
+    socket.write(rawHead(status, fields), 'latin1')
+  }
+}
+
+/** A client's connection, and the exchanges on it that are not yet handed to the socket whole. */
+export class Connection {
+  readonly #socket: Socket
+  readonly #service: Service
+  readonly #peer: string | undefined
+  readonly #open = new Set<Exchange>()
+  #isTunnel = false
+
+  constructor(socket: Socket, service: Service) {
+    this.#socket = socket
+    this.#service = service
+    this.#peer = socket.remoteAddress?.replace(/^::ffff:(?=\d+\.)/, '')
+    socket.once('close', () => {
+      for (const exchange of this.#open) exchange.cancellation.cancel()
+    })
+  }
+
+  get isIdle(): boolean {
+    return this.#open.size === 0 && this.#socket.writableLength === 0 && !this.#isTunnel
+  }
+
+  /** Silence on the socket is then not the client's doing. */
+  get awaitsOrigin(): boolean {
+    return this.#open.size > 0 && this.#socket.writableLength === 0
+  }
+
+  get awaitsUpload(): boolean {
+    return [...this.#open].some(({ upload }) => upload?.starved)
+  }
+
+  accept(incoming: IncomingMessage, outgoing: ServerResponse, wantsWebSocket = false): void {
+    if (this.#open.size >= MAX_PIPELINED) {
+      this.#socket.destroy()
+      return
+    }
+    const request = readRequest(incoming, outgoing)
+    const isRefused = 'code' in request
+    const exchange = new Exchange(
+      outgoing,
+      isRefused ? null : (request.body as Pipe | null),
+      this.#peer,
+      wantsWebSocket,
+    )
+    if (isRefused) outgoing.shouldKeepAlive = false
+    try {
+      const reply = isRefused ? problemReply(request) : this.#service.dispatch(request, exchange)
+      if (!(reply instanceof Promise)) this.#send(exchange, reply)
+      else {
+        this.#open.add(exchange)
+        reply.then((ready) => this.#send(exchange, ready)).catch((error) => this.#fail(exchange, error))
+      }
+    } catch (error) {
+      this.#fail(exchange, error)
+    }
+  }
+
+  /** Ends the connection, with a reply if one can still be sent without landing inside another. */
+  refuse(problem: Problem): void {
+    const socket = this.#socket
+    if (socket.writableEnded) return
+    const canAnswer = [...this.#open].every(
+      ({ upload, outgoing }) => upload && !outgoing.req.complete && !outgoing.headersSent,
+    )
+    if (!socket.writable || socket.writableLength > 0 || !canAnswer) {
+      socket.destroy()
+      return
+    }
+    for (const exchange of this.#open) exchange.cancellation.cancel()
+    const { status, fields, body } = problemReply(problem)
+    socket.write(rawHead(status, [...fields, 'Connection', 'close']), 'latin1')
+    // Closing with input unread sends a reset, which could overtake the reply.
+    socket.end(body as Uint8Array)
+    setTimeout(() => socket.destroy(), LINGER).unref()
+  }
+
+  #send(exchange: Exchange, reply: Reply): void {
+    const { outgoing, cancellation } = exchange
+    const { body, tunnel } = reply
+    if (cancellation.cancelled) {
+      discard(body)
+      tunnel?.destroy()
+    } else if (tunnel) {
+      this.#isTunnel = true
+      join(this.#socket, tunnel as Duplex, reply)
+    } else {
+      if (this.#service.isDraining) outgoing.shouldKeepAlive = false
+      if (isStream(body)) cancellation.onCancel(() => body.cancel())
+      writeHead(outgoing, reply)
+      if (isStream(body) && outgoing.req.method !== 'HEAD') {
+        this.#open.add(exchange)
+        writeStream(outgoing, body, cancellation).then(
+          () => this.#finish(exchange),
+          (error) => this.#fail(exchange, error),
+        )
+        return
+      }
+      discard(body)
+      outgoing.end(body instanceof Uint8Array ? body : undefined)
+    }
+    this.#finish(exchange)
+  }
+
+  #finish(exchange: Exchange): void {
+    if (this.#open.size > 0) this.#open.delete(exchange)
+    exchange.upload?.cancel()
+  }
+
+  #fail(exchange: Exchange, error: unknown): void {
+    const { outgoing, cancellation } = exchange
+    if (!cancellation.cancelled) this.#service.report(error)
+    const canAnswer = !cancellation.cancelled && !outgoing.headersSent
+    cancellation.cancel()
+    this.#finish(exchange)
+    if (canAnswer) {
+      const reply = failureReply(error)
+      writeHead(outgoing, reply)
+      outgoing.end(reply.body)
+    } else if (exchange.httpVersion === '1.0' && !this.#socket.destroyed) {
+      // To this client an orderly close would mean the end of the body.
+      this.#socket.resetAndDestroy()
+    } else if (outgoing.socket) {
+      // What was written goes out first, so that the client sees a transfer that broke off and not a lost connection.
+      outgoing.socket.destroySoon()
+    } else outgoing.destroy()
+  }
+}

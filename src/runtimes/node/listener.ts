@@ -1,0 +1,163 @@
+import { once } from 'node:events'
+import { createServer, type IncomingMessage, type Server, ServerResponse } from 'node:http'
+import type { AddressInfo, Socket } from 'node:net'
+import type { Dispatch } from '../../gateway/inbound.ts'
+import { MAX_TARGET_LENGTH } from '../../http/address.ts'
+import { fieldLines, getField, withoutFields } from '../../http/fields.ts'
+import { type Problem, URI_TOO_LONG } from '../../http/problem.ts'
+import { ForeshoreError, systemCode } from '../../support/errors.ts'
+import { KB, SECOND } from '../../support/units.ts'
+import { Connection, type Service, TOO_SLOW } from './connection.ts'
+import { TOO_MANY_FIELDS } from './read-request.ts'
+
+/** In milliseconds. */
+export const TIMEOUTS = {
+  /** For the whole head of a request. */
+  head: 15 * SECOND,
+  /** For each pause while a client sends a body or takes a reply. */
+  stall: 30 * SECOND,
+  /** Between requests. Longer than the 60 seconds after which common load balancers give up a connection. */
+  keepAlive: 75 * SECOND,
+  /** For exchanges to finish on closing. Shorter than the 30 seconds that Kubernetes allows before it kills. */
+  drain: 25 * SECOND,
+}
+const DRAIN_POLL = 20
+
+export interface ListenOptions {
+  readonly host: string
+  readonly port: number
+  readonly report: (error: unknown) => void
+  readonly timeouts?: typeof TIMEOUTS
+}
+
+export interface Listener {
+  /** Where it listens, such as `http://127.0.0.1:8787`. */
+  readonly url: string
+  readonly port: number
+  /** Takes no more connections, and resolves when the exchanges in progress are over or have had 25 seconds. */
+  close(): Promise<void>
+}
+
+export async function listen(dispatch: Dispatch, options: ListenOptions): Promise<Listener> {
+  const { host, report, timeouts = TIMEOUTS } = options
+  const service: Service = { dispatch, report, isDraining: false }
+  const connections = new Map<Socket, Connection>()
+  const server = createServer({
+    maxHeaderSize: 32 * KB,
+    headersTimeout: timeouts.head,
+    connectionsCheckingInterval: Math.min(SECOND, timeouts.head),
+    // An upload may take any time, so long as it keeps moving.
+    requestTimeout: 0,
+    keepAliveTimeout: timeouts.keepAlive,
+    requireHostHeader: false,
+  })
+  // Node would otherwise drop the fields past its count without a word.
+  server.maxHeadersCount = 0
+  server.timeout = timeouts.stall
+
+  server.on('connection', (socket: Socket) => {
+    if (connections.has(socket)) return
+    connections.set(socket, new Connection(socket, service))
+    socket.once('close', () => connections.delete(socket))
+  })
+  const accept = (incoming: IncomingMessage, outgoing: ServerResponse) => {
+    if (incoming.url === '*' && incoming.method === 'OPTIONS') outgoing.writeHead(204).end()
+    else connections.get(incoming.socket)?.accept(incoming, outgoing)
+  }
+  server.on('request', accept)
+  server.on('checkContinue', accept)
+  server.on('upgrade', (incoming, socket: Socket, rest) => upgrade(server, connections.get(socket), incoming, rest))
+  server.on('connect', (_, socket: Socket) => {
+    socket.on('error', () => socket.destroy())
+    connections.get(socket)?.refuse({ status: 501, code: 'connect', detail: 'This is not a forward proxy.' })
+  })
+  server.on('clientError', (error, socket) => connections.get(socket as Socket)?.refuse(problemOf(error)))
+  server.on('timeout', (socket: Socket) => {
+    const connection = connections.get(socket)
+    if (connection?.awaitsUpload) connection.refuse(TOO_SLOW)
+    else if (connection?.awaitsOrigin) socket.setTimeout(timeouts.stall)
+    else socket.destroy()
+  })
+
+  try {
+    await once(server.listen({ host, port: options.port, backlog: 4096 }), 'listening')
+  } catch (cause) {
+    throw new ForeshoreError('listen-failed', listenFailure(options, systemCode(cause)), { cause })
+  }
+  server.on('error', (cause) => report(new ForeshoreError('listen-failed', 'A connection was not accepted', { cause })))
+
+  const { port } = server.address() as AddressInfo
+  let closing: Promise<void> | undefined
+  return {
+    url: `http://${host.includes(':') ? `[${host}]` : host}:${port}`,
+    port,
+    close() {
+      service.isDraining = true
+      closing ??= drain(server, connections, timeouts.drain)
+      return closing
+    },
+  }
+}
+
+async function drain(server: Server, connections: Map<Socket, Connection>, timeout: number): Promise<void> {
+  // Node takes a connection for idle as soon as its reply is queued, and would cut a large one short.
+  server.closeIdleConnections = () => {}
+  const closed = once(server.close(), 'close')
+  const deadline = Date.now() + timeout
+  const poll = setInterval(() => {
+    for (const [socket, connection] of connections) if (connection.isIdle || Date.now() >= deadline) socket.destroy()
+  }, DRAIN_POLL)
+  await closed
+  clearInterval(poll)
+}
+
+function upgrade(server: Server, connection: Connection | undefined, incoming: IncomingMessage, rest: Buffer): void {
+  const { socket, method, url, httpVersion, rawHeaders, headers } = incoming
+  if (!connection?.isIdle) {
+    socket.destroy()
+    return
+  }
+  socket.unshift(rest)
+  const hasBody = headers['transfer-encoding'] !== undefined || Number(headers['content-length'] ?? 0) > 0
+  if (
+    method === 'GET' &&
+    httpVersion === '1.1' &&
+    !hasBody &&
+    getField(rawHeaders, 'upgrade')?.toLowerCase() === 'websocket'
+  ) {
+    // Node has let go of the socket, so the reply needs setting up by hand.
+    socket.on('error', () => socket.destroy())
+    const outgoing = new ServerResponse(incoming)
+    const drained = () => outgoing.emit('drain')
+    outgoing.shouldKeepAlive = false
+    outgoing.assignSocket(socket)
+    outgoing.once('finish', () => socket.destroySoon())
+    socket.on('drain', drained)
+    connection.accept(incoming, outgoing, true)
+    return
+  }
+  // Any other offer, such as h2c, is declined by reading the request again without it. A tunnel for one would let a
+  // client send the origin requests that no route or policy sees.
+  const lines = Array.from(fieldLines(withoutFields(rawHeaders, 'upgrade')), ([name, value]) => `${name}: ${value}\r\n`)
+  socket.unshift(Buffer.from(`${method} ${url} HTTP/${httpVersion}\r\n${lines.join('')}\r\n`, 'latin1'))
+  server.emit('connection', socket)
+}
+
+function problemOf(error: Error & { code?: string; reason?: string; rawPacket?: Buffer }): Problem {
+  if (error.code === 'ERR_HTTP_REQUEST_TIMEOUT') return TOO_SLOW
+  if (error.code !== 'HPE_HEADER_OVERFLOW') {
+    return {
+      status: 400,
+      code: 'invalid-request',
+      detail: `The request is malformed: ${error.reason ?? 'it broke off'}.`,
+    }
+  }
+  const start = error.rawPacket?.toString('latin1', 0, MAX_TARGET_LENGTH) ?? ''
+  return /^[A-Z]+ [^\n]*$/.test(start) ? URI_TOO_LONG : TOO_MANY_FIELDS
+}
+
+function listenFailure({ host, port }: ListenOptions, code: string | undefined): string {
+  if (code === 'EADDRINUSE') return `Port ${port} on ${host} is in use; stop what is using it, or choose another port`
+  if (code === 'EACCES') return `This user may not listen on port ${port}; choose a port above 1023`
+  return `Cannot listen on ${host} (${code}); give an address of this machine, such as 127.0.0.1 or 0.0.0.0`
+}

@@ -1,0 +1,68 @@
+import type { IncomingMessage, ServerResponse } from 'node:http'
+import { normaliseHost, normaliseTarget } from '../../http/address.ts'
+import { getField } from '../../http/fields.ts'
+import type { HttpRequest } from '../../http/message.ts'
+import type { Problem } from '../../http/problem.ts'
+import { clientGone } from '../../support/errors.ts'
+import { Pipe } from '../../support/pipe.ts'
+
+const MAX_FIELDS = 256
+
+function invalid(detail: string): Problem {
+  return { status: 400, code: 'invalid-request', detail }
+}
+
+export const TOO_MANY_FIELDS: Problem = {
+  status: 431,
+  code: 'fields-too-large',
+  detail: `A request may have ${MAX_FIELDS} fields, and 32 KB in its head.`,
+}
+
+/** The request in the engine's form, or why it cannot be served. Node's parser has refused the worst already. */
+export function readRequest(incoming: IncomingMessage, outgoing: ServerResponse): HttpRequest | Problem {
+  const fields = incoming.rawHeaders
+  if (fields.length > 2 * MAX_FIELDS) return TOO_MANY_FIELDS
+
+  let url = incoming.url as string
+  // Repeated Host lines are joined with a comma, which no host has.
+  let authority = getField(fields, 'host') ?? (incoming.httpVersionMinor === 0 ? 'localhost' : '')
+  if (url[0] !== '/') {
+    // RFC 9112 §3.2.2: in absolute form, the host in the target is the one that counts.
+    const [, named, rest = ''] = /^https?:\/\/([^/?]+)(.*)$/i.exec(url) ?? []
+    if (named === undefined) return invalid('The request target is not a path.')
+    authority = named
+    url = rest.startsWith('/') ? rest : `/${rest}`
+  }
+  const host = normaliseHost(authority, 'http')
+  if (host === undefined) return invalid('A request needs exactly one valid Host field.')
+  const target = normaliseTarget(url)
+  if (target === undefined) return invalid('The request target has a character that a URL cannot have.')
+
+  const coding = getField(fields, 'transfer-encoding')
+  if (coding !== undefined && (coding.toLowerCase() !== 'chunked' || incoming.httpVersionMinor === 0)) {
+    return invalid('The only Transfer-Encoding accepted is chunked, in HTTP/1.1.')
+  }
+  const hasBody = coding !== undefined || Number(getField(fields, 'content-length') ?? 0) > 0
+  const body = hasBody ? uploadOf(incoming, outgoing) : null
+  return { scheme: 'http', host, target, method: incoming.method as string, fields, body }
+}
+
+/** Nothing is read, and no 100 Continue is sent, until somebody wants the body. */
+function uploadOf(incoming: IncomingMessage, outgoing: ServerResponse): Pipe {
+  let isWanted = false
+  const pipe = new Pipe({
+    resume() {
+      if (!isWanted) {
+        isWanted = true
+        if (incoming.headers.expect && incoming.httpVersionMinor > 0 && !outgoing.headersSent) outgoing.writeContinue()
+        incoming.on('data', (chunk) => pipe.push(chunk) || incoming.pause())
+      }
+      incoming.resume()
+    },
+    // The rest is read and dropped, or a client that writes before it reads would never see the reply.
+    abort: () => incoming.resume(),
+  })
+  incoming.on('end', () => pipe.end())
+  incoming.on('error', () => pipe.fail(clientGone()))
+  return pipe
+}

@@ -1,0 +1,28 @@
+import type { Socket } from 'node:net'
+import type { Duplex } from 'node:stream'
+import type { Reply } from '../../http/message.ts'
+import { HOUR, MINUTE } from '../../support/units.ts'
+import { rawHead } from './write-reply.ts'
+
+/** How long a WebSocket may be silent both ways. */
+const IDLE_TIMEOUT = HOUR
+
+/** Sends the origin's 101, and from then on passes bytes both ways. When either side goes, so does the other. */
+export function join(client: Socket, origin: Duplex, { status, fields }: Reply): void {
+  client.write(rawHead(status, [...fields, 'Connection', 'Upgrade', 'Upgrade', 'websocket']), 'latin1')
+  client.setKeepAlive(true, MINUTE)
+  client.setTimeout(IDLE_TIMEOUT, () => {
+    client.destroy()
+    origin.destroy()
+  })
+  for (const [from, to] of [
+    [client, origin],
+    [origin, client],
+  ] as const) {
+    from.pipe(to)
+    // The last frames are still delivered.
+    const close = () => to.end(() => to.destroy())
+    if (from.destroyed) close()
+    else from.once('close', close)
+  }
+}
