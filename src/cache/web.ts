@@ -4,6 +4,7 @@ import { addressOf, urlOf } from '../http/address.ts'
 import { weakened } from '../http/conditional.ts'
 import { endToEndFields, type Fields, fieldLines, getField, listMembers, withoutFields } from '../http/fields.ts'
 import { type HttpRequest, isRetrieval, type Reply } from '../http/message.ts'
+import { problemReply } from '../http/problem.ts'
 import { allowsBody } from '../http/status.ts'
 import { type Body, discard, fromWebStream, isStream, prepend, readUpTo, toWebBody } from '../support/bytes.ts'
 import type { Cancellation } from '../support/cancellation.ts'
@@ -47,7 +48,9 @@ export function toRequest(request: HttpRequest, signal?: AbortSignal): Request {
 }
 
 export function toResponse({ status, statusText, fields, body }: Reply): Response {
-  if (!allowsBody(status)) discard(body)
+  if (!allowsBody(status) || status > 599) discard(body)
+  if (status > 599)
+    return toResponse(problemReply({ status: 502, code: 'status', detail: `The origin answered ${status}.` }))
   return new Response(allowsBody(status) ? toWebBody(body) : null, { status, statusText, headers: headersOf(fields) })
 }
 

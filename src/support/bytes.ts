@@ -85,25 +85,25 @@ export async function* iterate(stream: ByteStream): AsyncGenerator<Uint8Array> {
   }
 }
 
-export function fromWebStream(stream: ReadableStream<Uint8Array>, onCancel?: () => void): ByteStream {
+export function fromWebStream(stream: ReadableStream<Uint8Array>): ByteStream {
   // Locked only on first use, so that a body nobody here reads can still be read by its owner.
   let reader: ReadableStreamDefaultReader<Uint8Array> | undefined
   let over = false
+  let cancelled = false
   return {
     async read() {
       reader ??= stream.getReader()
       const { done, value } = await reader.read()
-      if (over) throw incompleteBody('it was cancelled')
+      if (cancelled) throw incompleteBody('it was cancelled')
       over = done
       if (done || value instanceof Uint8Array) return value
       throw incompleteBody('its stream gave a chunk that is not a Uint8Array')
     },
     cancel() {
       if (over) return
-      over = true
+      over = cancelled = true
       // A source that fails while being cancelled has nobody left to tell.
       void (reader ?? stream).cancel().catch(() => {})
-      onCancel?.()
     },
   }
 }

@@ -79,7 +79,6 @@ class Receiver implements PipeSource {
       if (status === 102 || status === 103) this.#call.onInterim?.(status, fields)
       return true
     }
-    if (status > 599) throw new Error(`Status ${status} is outside the range that HTTP defines`)
     const statusText = /^[ -~]+$/.test(reason) ? reason : undefined
     if (this.#method === 'HEAD' || !allowsBody(status)) {
       this.#resolve({ status, statusText, fields, body: null })

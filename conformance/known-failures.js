@@ -1,0 +1,60 @@
+const SET_COOKIE = 'Set-Cookie default'
+const PARTIAL = 'storing 206'
+const CONTRADICTED = 'RFC 9111 contradicts the test'
+
+export const KNOWN_FAILURES = [
+  {
+    reason: SET_COOKIE,
+    why: "A reply that sets a cookie is not stored unless setCookie is 'strip' or 'store'.",
+    tests: ['headers-store-Set-Cookie', '304-etag-update-response-Set-Cookie', 'other-set-cookie'],
+  },
+  {
+    reason: PARTIAL,
+    why: 'Only whole replies are stored, as §3.3 allows. Ranges are cut from those.',
+    tests: [
+      'partial-store-partial-reuse-partial',
+      'partial-store-partial-reuse-partial-byterange',
+      'partial-store-partial-reuse-partial-absent',
+      'partial-store-partial-reuse-partial-suffix',
+      'partial-store-partial-complete',
+    ],
+  },
+  {
+    reason: CONTRADICTED,
+    why: '§5.1: an invalid Age is ignored. These tests want it to make the reply stale.',
+    tests: [
+      'age-parse-nonnumeric',
+      'age-parse-negative',
+      'age-parse-float',
+      'age-parse-parameter',
+      'age-parse-numeric-parameter',
+    ],
+  },
+  {
+    reason: CONTRADICTED,
+    why: '§5.1: of several Age values the first counts. These tests want the list to make the reply stale.',
+    tests: ['age-parse-prefix-twoline', 'age-parse-dup-0', 'age-parse-dup-0-twoline', 'age-parse-dup-old'],
+  },
+  {
+    reason: CONTRADICTED,
+    why: '§4.3.2: without Last-Modified, Date decides If-Modified-Since. The test wants a 304 for a time before Date.',
+    tests: ['conditional-lm-fresh-no-lm'],
+  },
+  {
+    reason: CONTRADICTED,
+    why: '§4.3.4: a 304 with another strong ETag must not update the stored reply. The test wants it renewed.',
+    tests: ['304-etag-update-response-ETag'],
+  },
+  {
+    reason: CONTRADICTED,
+    why:
+      '§4.2.4 and §5.2.2.2: with the origin gone and stale replies forbidden, a cache gives an error, and Foreshore ' +
+      'gives 502. These tests accept only a reply from the origin, which has closed the connection.',
+    tests: [
+      'stale-close-must-revalidate',
+      'stale-close-proxy-revalidate',
+      'stale-close-no-cache',
+      'stale-close-s-maxage=2',
+    ],
+  },
+]

@@ -1,0 +1,57 @@
+// Runs the built command as a user would. The conformance run and the benchmark use this too.
+
+import { spawn } from 'node:child_process'
+import { once } from 'node:events'
+import { mkdtempSync, rmSync } from 'node:fs'
+import { tmpdir } from 'node:os'
+import { join } from 'node:path'
+import { fileURLToPath } from 'node:url'
+
+const BIN = fileURLToPath(new URL('../../bin/foreshore.js', import.meta.url))
+const START_DEADLINE = 20_000
+
+export const FREE_PORTS = ['--port', '0', '--admin-port', '0']
+
+/** Without `cwd` it runs in a directory of its own, which goes when it does. `prefix` is a command to run it under. */
+export function launch(args, { cwd, env, prefix = [] } = {}) {
+  const directory = cwd ?? mkdtempSync(join(tmpdir(), 'foreshore-'))
+  const [program, ...rest] = [...prefix, process.execPath, BIN, ...args]
+  const child = spawn(program, rest, { cwd: directory, env: { ...process.env, FORESHORE_ADMIN_TOKEN: '', ...env } })
+  const output = { stdout: '', stderr: '' }
+  for (const name of ['stdout', 'stderr']) {
+    child[name].on('data', (chunk) => {
+      output[name] += chunk
+      child.emit('output')
+    })
+  }
+  const exited = once(child, 'close').then(([code]) => {
+    if (!cwd) rmSync(directory, { recursive: true, force: true })
+    return { code, ...output }
+  })
+  return {
+    pid: child.pid,
+    directory,
+    output,
+    exited,
+    signal: (name) => child.kill(name),
+    stop() {
+      child.kill('SIGKILL')
+      return exited
+    },
+    async printed(pattern) {
+      const signal = AbortSignal.timeout(START_DEADLINE)
+      while (!pattern.test(output.stdout + output.stderr)) {
+        const ended = await Promise.race([once(child, 'output', { signal }).then(() => undefined), exited])
+        if (ended && !pattern.test(ended.stdout + ended.stderr)) throw new Error(`It ended first: ${ended.stderr}`)
+      }
+      return pattern.exec(output.stdout + output.stderr)
+    },
+  }
+}
+
+/** Resolves once both listeners are up. */
+export async function launchServer(args, options) {
+  const running = launch(args, options)
+  const [, url, adminUrl] = await running.printed(/listening on (\S+),.*\nAdmin API on (\S+) /)
+  return { ...running, url, adminUrl }
+}
