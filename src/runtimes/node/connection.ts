@@ -59,6 +59,7 @@ export class Connection {
   readonly #peer: string | undefined
   readonly #open = new Set<Exchange>()
   #isTunnel = false
+  #hasRefused = false
 
   constructor(socket: Socket, service: Service) {
     this.#socket = socket
@@ -83,6 +84,8 @@ export class Connection {
   }
 
   accept(incoming: IncomingMessage, outgoing: ServerResponse, wantsWebSocket = false): void {
+    // What follows a refused request may be part of it.
+    if (this.#hasRefused) return
     if (this.#open.size >= MAX_PIPELINED) {
       this.#socket.destroy()
       return
@@ -95,7 +98,10 @@ export class Connection {
       this.#peer,
       wantsWebSocket,
     )
-    if (isRefused) outgoing.shouldKeepAlive = false
+    if (isRefused) {
+      outgoing.shouldKeepAlive = false
+      this.#hasRefused = true
+    }
     try {
       const reply = isRefused ? problemReply(request) : this.#service.dispatch(request, exchange)
       if (!(reply instanceof Promise)) this.#send(exchange, reply)
@@ -111,7 +117,8 @@ export class Connection {
   /** Ends the connection, with a reply if one can still be sent without landing inside another. */
   refuse(problem: Problem): void {
     const socket = this.#socket
-    if (socket.writableEnded) return
+    if (this.#hasRefused) return
+    this.#hasRefused = true
     const canAnswer = [...this.#open].every(
       ({ upload, outgoing }) => upload && !outgoing.req.complete && !outgoing.headersSent,
     )
