@@ -1,0 +1,45 @@
+// npm run bench [-- speed | memory] [--rounds N] [--seconds N]
+
+import { cpus } from 'node:os'
+import { parseArgs } from 'node:util'
+import { measureMemory } from './memory.js'
+import { CONNECTIONS, Rig } from './rig.js'
+import { startOrigin } from './servers.js'
+import { measureSpeed } from './speed.js'
+
+const PARTS = { speed: measureSpeed, memory: measureMemory }
+
+async function main() {
+  const options = { rounds: { type: 'string', default: '7' }, seconds: { type: 'string', default: '3' } }
+  const { values, positionals } = parseArgs({ options, allowPositionals: true })
+  const names = positionals.length > 0 ? positionals : Object.keys(PARTS)
+  const [rounds, seconds] = [Number(values.rounds), Number(values.seconds)]
+  if (
+    !names.every((name) => Object.hasOwn(PARTS, name)) ||
+    ![rounds, seconds].every((n) => Number.isInteger(n) && n > 0)
+  ) {
+    throw new Error('Usage: npm run bench -- [speed | memory] [--rounds N] [--seconds N]')
+  }
+
+  console.log(
+    `${cpus()[0].model}, Node ${process.version}; ${CONNECTIONS} connections, ${rounds} rounds of ${seconds} s`,
+  )
+  const missed = []
+  for (const name of names) {
+    const rig = new Rig(['wrk', 'nginx', ...(name === 'speed' ? ['varnishd'] : [])])
+    const interrupt = () => rig.close().then(() => process.exit(1))
+    process.once('SIGINT', interrupt).once('SIGTERM', interrupt)
+    try {
+      missed.push(...(await PARTS[name](rig, await startOrigin(rig), { rounds, seconds })))
+    } finally {
+      await rig.close()
+    }
+  }
+  console.log(missed.length === 0 ? '\nEvery target is met.' : `\nMissed: ${missed.join('; ')}.`)
+  return missed.length === 0 ? 0 : 1
+}
+
+process.exitCode = await main().catch((error) => {
+  console.error(error.message)
+  return 2
+})
