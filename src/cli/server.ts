@@ -10,6 +10,7 @@ import { serve } from '../runtimes/node/index.ts'
 import { type Listener, listen } from '../runtimes/node/listener.ts'
 import { ForeshoreError, hasCode, reporter, systemCode } from '../support/errors.ts'
 import { check, port } from '../support/schema.ts'
+import { MB } from '../support/units.ts'
 import { type Flags, usageError } from './command.ts'
 import {
   announceAdminPort,
@@ -57,8 +58,7 @@ export async function runServer(
   const size = check(memorySize, flags['memory-size'] ?? '256MB', { root: '--memory-size' })
   const givenToken = tokenFromEnvironment()
 
-  // By default V8 lets the heap grow to four times what is live, and a cache keeps a great deal live.
-  setFlagsFromString('--heap-growing-percent=30')
+  fitHeapTo(size)
   const onError = errorLog()
   const report = reporter(onError)
   const gateway = createGateway({ routes: [route], backend: memory({ size }), onError })
@@ -84,6 +84,14 @@ export async function runServer(
   } finally {
     for (const step of cleanUp.toReversed()) await step()
   }
+}
+
+/** Keeps the process near the size of its cache, at the price of more frequent collections. */
+function fitHeapTo(cacheSize: number): void {
+  // By default V8 lets the heap grow to four times what is live, and a cache keeps a great deal live.
+  setFlagsFromString('--heap-growing-percent=30')
+  // Under load the young generation grows to 32 MB or more, which is out of proportion beside a small cache.
+  if (cacheSize < 128 * MB) setFlagsFromString('--semi-space-growth-factor=1')
 }
 
 /** A terminal and npm both deliver one Ctrl-C, so a signal counts as the second only after this many milliseconds. */
