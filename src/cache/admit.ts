@@ -9,6 +9,7 @@ import { type ByteStream, concat, discard, incompleteBody, isStream, NO_BYTES } 
 import { within } from '../support/clock.ts'
 import { SECOND } from '../support/units.ts'
 import type { Entry } from './entry.ts'
+import { markUncacheable, retire, store } from './keeping.ts'
 import { type Draft, entryOf, needsPolish, polished, withBody } from './presentation.ts'
 import { type Refetch, SharedBody } from './shared-body.ts'
 import { ask } from './upstream.ts'
@@ -39,6 +40,8 @@ export interface Admission extends Timing {
   readonly verdict: Storable
   readonly position: number
   readonly serial: number
+  /** The entry that it is to replace. */
+  readonly stale?: Entry | undefined
   /** The entry that a 304 or a HEAD has confirmed. */
   readonly renews?: Entry | undefined
 }
@@ -74,7 +77,10 @@ export async function admit(visit: Visit, reply: Reply, admission: Admission): P
   const own = body.open(refetcher(visit, head)) as ByteStream
   const finished = body.ending
     .then((ending) => {
-      if (ending === 'too-large') markUncacheable(visit)
+      if (ending === 'too-large') {
+        markUncacheable(visit)
+        retire(visit, admission.stale)
+      }
       return ending instanceof Uint8Array ? finish(ending) : undefined
     })
     .catch((error) => void report(error))
@@ -105,24 +111,6 @@ function draftOf({ request }: Visit, reply: Reply, admission: Admission, isOwn: 
     vary,
     serial,
   }
-}
-
-function store(visit: Visit, entry: Entry): boolean {
-  const { node, report } = visit.engine
-  if (!node.memory.put(visit, entry)) return false
-  node.uncacheable.delete(visit)
-  node.sweeper.schedule()
-  if (node.stores.exist) {
-    const writing = node.stores.write(visit, entry, report)
-    visit.caller.waitUntil?.(writing)
-  }
-  return true
-}
-
-export function markUncacheable(visit: Visit): void {
-  const { node } = visit.engine
-  node.uncacheable.add(visit, node.clock.now())
-  node.sweeper.schedule()
 }
 
 const IDENTIFYING_FIELDS = ['etag', 'last-modified', 'content-length', 'content-encoding', 'content-type']

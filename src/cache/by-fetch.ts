@@ -1,10 +1,10 @@
 import { isNarrowed } from '../http/conditional.ts'
 import { hasField, withoutFields } from '../http/fields.ts'
-import type { HttpRequest, Reply } from '../http/message.ts'
+import type { HttpRequest } from '../http/message.ts'
 import { toWebBody } from '../support/bytes.ts'
 import { originUnreachable } from '../support/errors.ts'
 import type { Call } from './upstream.ts'
-import { fromResponse, headersOf, signalOf } from './web.ts'
+import { headersOf, signalOf } from './web.ts'
 
 export interface FetchCall extends Call {
   readonly url: string
@@ -13,7 +13,7 @@ export interface FetchCall extends Call {
 }
 
 /** Makes one exchange with the global `fetch`, without following redirects. */
-export async function sendByFetch(request: HttpRequest, { url, init, cancellation }: FetchCall): Promise<Reply> {
+export async function sendByFetch(request: HttpRequest, { url, init, cancellation }: FetchCall): Promise<Response> {
   const fields = withoutFields(request.fields, 'host', 'expect')
   // To a conditional request `fetch` would add no-cache, which makes some servers send the whole reply.
   if (isNarrowed(fields) && !hasField(fields, 'cache-control')) fields.push('Cache-Control', 'max-age=0')
@@ -26,8 +26,9 @@ export async function sendByFetch(request: HttpRequest, { url, init, cancellatio
     redirect: 'manual' as const,
     signal: signalOf(cancellation),
   }
-  const response = await fetch(url, exchange).catch((cause) => {
-    throw originUnreachable(cause)
-  })
-  return fromResponse(response)
+  return fetchOrigin(url, exchange)
+}
+
+export function fetchOrigin(input: string | Request, init?: RequestInit): Promise<Response> {
+  return fetch(input, init).catch((cause) => Promise.reject(originUnreachable(cause)))
 }

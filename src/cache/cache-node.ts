@@ -29,7 +29,7 @@ export class CacheNode {
   readonly memory: MemoryTier
   readonly stores: StoreTiers
   readonly flights: Flights
-  readonly uncacheable = new UncacheableKeys()
+  readonly uncacheable: UncacheableKeys
   readonly sweeper: Sweeper
   /** For bodies that are on their way into the cache. */
   readonly fillBudget: Budget
@@ -38,6 +38,8 @@ export class CacheNode {
   /** How the caches on this node rewrite queries, so that a purge can name a URL as a client would. */
   readonly rewrites = new Map<string, TargetRewrite>()
   readonly #backend: Backend
+  readonly #handlers = new WeakMap<object, number>()
+  #handlerCount = 0
   #serial = 0
 
   static of(backend: Backend): CacheNode {
@@ -55,9 +57,16 @@ export class CacheNode {
     this.memory = new MemoryTier(memorySize, this.purges, clock)
     this.stores = new StoreTiers(backend.stores, clock)
     this.flights = new Flights(this.purges, clock)
+    this.uncacheable = new UncacheableKeys(this.purges)
     this.largestEntry = memorySize / 2
     this.fillBudget = { available: memorySize / 2 }
     backend.coordinator.purgeLog.follow(this.purges)
+  }
+
+  /** Handlers have no names, so they go by the order in which they were set up, which each process repeats. */
+  numberOf(handler: object): number {
+    if (!this.#handlers.has(handler)) this.#handlers.set(handler, ++this.#handlerCount)
+    return this.#handlers.get(handler) as number
   }
 
   nextSerial(): number {

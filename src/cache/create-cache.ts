@@ -4,6 +4,7 @@ import { memory } from '../backend/memory/index.ts'
 import type { Backend, PurgeResult } from '../backend/ports.ts'
 import { type ErrorHook, reporter } from '../support/errors.ts'
 import { callback, check, options } from '../support/schema.ts'
+import { MINUTE } from '../support/units.ts'
 import { backendSchema, CacheNode } from './cache-node.ts'
 import { createEngine } from './engine.ts'
 import { type FetchHandler, wrap } from './in-front.ts'
@@ -37,6 +38,9 @@ export const hostEntries = { backend: v.optional(backendSchema), onError: v.opti
 
 const schema = options({ ...ruleEntries, ...hostEntries })
 
+/** Slow work is what `remember` is for, so by default it has longer than an origin, and its callers wait it out. */
+const COMPUTE_TIMEOUT = 10 * MINUTE
+
 /** A remembered value has no request, and no client to present it to. */
 const FOR_VALUES: Partial<Rules> = {
   methods: ['GET'],
@@ -60,7 +64,10 @@ export function createCache(cacheOptions: CacheOptions = {}): Cache {
   // Each use has keys of its own, so that a wrapped handler can fetch its own URL without waiting on itself.
   const engineFor = (upstreamName: string, changes?: Partial<Rules>) =>
     createEngine({ backend, rules: { ...rules, ...changes }, upstreamName, report })
-  const [wrapping, mounted, values] = [engineFor('wrap'), engineFor('middleware'), engineFor('remember', FOR_VALUES)]
+  const [wrapping, mounted] = [engineFor('wrap'), engineFor('middleware')]
+  const originTimeout = cacheOptions.originTimeout === undefined ? COMPUTE_TIMEOUT : rules.originTimeout
+  const collapseTimeout = cacheOptions.collapseTimeout === undefined ? originTimeout : rules.collapseTimeout
+  const values = engineFor('remember', { ...FOR_VALUES, originTimeout, collapseTimeout })
   const outgoing = engineFor('fetch', { clientDirectives: rules.clientDirectives ?? 'honor', compress: false })
 
   return {

@@ -41,6 +41,11 @@ export function createEngine({ backend, rules, upstreamName, report }: EngineOpt
   }
 }
 
+/** The engine with keys of its own for one handler. Two apps can have the same URLs, as the client picks the host. */
+export function scopedTo(engine: Engine, handler: object): Engine {
+  return { ...engine, scope: engine.scope + engine.node.numberOf(handler) }
+}
+
 /** What lenient rules stored must not be found under strict ones, so the rules that shape an entry are in its key. */
 function scopeOf(upstreamName: string, { collapseTimeout, originTimeout, maxEntrySize, ...shaping }: Rules): string {
   const text = JSON.stringify([upstreamName, shaping], (_, value) => (typeof value === 'function' ? `${value}` : value))

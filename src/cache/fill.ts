@@ -7,9 +7,9 @@ import { type Refusal, type Storability, storability } from '../http/storability
 import { isConfirmedBy304, isConfirmedByHead, updatedFields } from '../http/update.ts'
 import { discard } from '../support/bytes.ts'
 import { ForeshoreError } from '../support/errors.ts'
-import { type Admitted, admit, markUncacheable } from './admit.ts'
+import { type Admitted, admit } from './admit.ts'
 import type { Entry } from './entry.ts'
-import { hasCredentials } from './uncacheable.ts'
+import { forget, markUncacheable, retire } from './keeping.ts'
 import { ask, type Call } from './upstream.ts'
 import type { Visit } from './visit.ts'
 
@@ -59,7 +59,9 @@ export async function fill(visit: Visit, plan: Plan, call: Call): Promise<Fill> 
     const renewed = renews !== undefined
 
     const { status, fields } = reply
-    const { audience, wishes } = visit
+    const { wishes } = visit
+    const audience =
+      answer.authenticated && !visit.audience.perUser ? { ...visit.audience, authorized: true } : visit.audience
     const exchange = {
       method: request.method,
       audience,
@@ -73,7 +75,7 @@ export async function fill(visit: Visit, plan: Plan, call: Call): Promise<Fill> 
     const verdict = storability(exchange, renews ? { ...rules, tags: renews.tags } : rules)
     const reason = refusalOf(verdict, { visit, plan, request, reply, renewed })
     if (verdict.store && !reason) {
-      const admitted = await admit(visit, reply, { verdict, position, serial, requestedAt, receivedAt, renews })
+      const admitted = await admit(visit, reply, { verdict, position, serial, requestedAt, receivedAt, stale, renews })
       return { kind: 'shared', source: verdict.lifetime.source, originStatus, renewed, ...admitted }
     }
     learnFrom(visit, stale, status, reason as Refusal | 'head')
@@ -133,19 +135,17 @@ function isIncidental(status: number): boolean {
   return status >= 500 || [206, 304, 408, 416, 429].includes(status)
 }
 
-function learnFrom(visit: Visit, stale: Entry | undefined, status: number, reason: Refusal | 'head'): void {
-  if (isIncidental(status) || visit.wishes.noStore) return
-  if (reason !== 'head') markUncacheable(visit)
-  // What one known user is told does not outdate what everybody else was.
-  if (stale && (visit.audience.perUser || !hasCredentials(visit.audience))) forget(visit, stale)
+/** These may be about the request, and one odd client must not cost all the others their entry. */
+function blamesRequest(status: number): boolean {
+  return status >= 400 && ![404, 410, 451].includes(status)
 }
 
-function forget(visit: Visit, entry: Entry): void {
-  const { node, report } = visit.engine
-  node.memory.remove(visit.key, entry)
-  if (!node.stores.exist) return
-  const deleting = node.stores.delete(visit, entry, report)
-  visit.caller.waitUntil?.(deleting)
+function learnFrom(visit: Visit, stale: Entry | undefined, status: number, reason: Refusal | 'head'): void {
+  if (isIncidental(status) || visit.wishes.noStore) return
+  const isInDoubt = stale !== undefined && blamesRequest(status)
+  if (reason !== 'head' && !isInDoubt) markUncacheable(visit)
+  // A page that may have been closed to the public is not kept, whatever the doubt.
+  if (!isInDoubt || status === 401 || status === 403) retire(visit, stale)
 }
 
 /** Frees what a fill holds for the client that asked for it, when that client is not there to take it. */

@@ -48,6 +48,10 @@ export class Flight {
 
   /** For the request that began it. Rejects if that client leaves. */
   lead({ caller }: Visit): Promise<Fill> {
+    void this.result.then(({ kind }) => {
+      // A reply that cannot be shared does belong to this one client.
+      if (kind === 'own') caller.cancellation.onCancel(() => this.#cancellation.cancel())
+    })
     return (this.wait(caller.cancellation) as Promise<Fill>).catch((error) => {
       void this.result.then(release)
       throw error

@@ -1,9 +1,9 @@
 // What the cache needs from a Hono context, in a gateway's policies and in an app's middleware alike.
 
 import type { Context } from 'hono'
-import type { Fields } from '../http/fields.ts'
-import type { Body } from '../support/bytes.ts'
-import { fromWebStream } from '../support/bytes.ts'
+import { type Fields, fieldLines, listMembers } from '../http/fields.ts'
+import { varyAlsoOn } from '../http/vary.ts'
+import { type Body, fromWebStream } from '../support/bytes.ts'
 import { ForeshoreError } from '../support/errors.ts'
 import type { Caller } from './upstream.ts'
 import { fieldsOf, waitUntilOf } from './web.ts'
@@ -54,10 +54,12 @@ export function takeEarlyFields(c: Context): Fields {
 
 /** Sets the reply, with the early fields laid over it. Hono's own merge would overwrite Vary and Set-Cookie. */
 export function setReply(c: Context, response: Response, early: Fields): void {
-  for (let i = 0; i < early.length; i += 2) {
-    const [name, value] = [early[i] as string, early[i + 1] as string]
-    if (name === 'vary' || name === 'set-cookie') response.headers.append(name, value)
-    else if (name !== 'content-type') response.headers.set(name, value)
+  const { headers } = response
+  for (const [name, value] of fieldLines(early)) {
+    if (name === 'set-cookie') headers.append(name, value)
+    else if (name === 'vary')
+      headers.set(name, varyAlsoOn([name, headers.get(name) ?? ''], listMembers(value))[1] as string)
+    else if (name !== 'content-type') headers.set(name, value)
   }
   c.res = undefined
   c.res = response

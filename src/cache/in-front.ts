@@ -1,9 +1,9 @@
 // The cache in front of code that speaks the Fetch API.
 
-import type { Reply } from '../http/message.ts'
+import { asksForWebSocket, type Reply } from '../http/message.ts'
 import { Cancellation } from '../support/cancellation.ts'
 import { hasCode } from '../support/errors.ts'
-import type { Engine } from './engine.ts'
+import { type Engine, scopedTo } from './engine.ts'
 import { failureReply } from './failure.ts'
 import { handle } from './lifecycle.ts'
 import { pass } from './pass.ts'
@@ -18,11 +18,11 @@ export function isForCache({ rules }: Engine, request: Request): boolean {
  * For a method that is not cached. `send` uses the Request as it came, with no deadline of ours, and the cache only
  * looks at the outcome to see what has changed.
  */
-export function passAround(engine: Engine, request: Request, send: () => Response | Promise<Response>): Promise<Reply> {
+export function passAround(engine: Engine, request: Request, send: () => Promise<Reply>): Promise<Reply> {
   const passage = {
     engine: { ...engine, deadline: { ...engine.deadline, timeout: Number.POSITIVE_INFINITY } },
     request: { ...fromRequest(request), body: null },
-    upstream: { send: async () => fromResponse(await send()) },
+    upstream: { send },
     // Who sent it is not known here, so its reply must not be taken for an anonymous one.
     caller: { cancellation: new Cancellation(), authenticated: true },
   }
@@ -42,12 +42,13 @@ export async function respondTo(passage: Passage): Promise<Response> {
 
 export type FetchHandler<Rest extends unknown[]> = (request: Request, ...rest: Rest) => Response | Promise<Response>
 
-export function wrap<Rest extends unknown[]>(engine: Engine, handler: FetchHandler<Rest>) {
+export function wrap<Rest extends unknown[]>(shared: Engine, handler: FetchHandler<Rest>) {
+  const engine = scopedTo(shared, handler)
   return async (request: Request, ...rest: Rest): Promise<Response> => {
     // The Response to an upgrade carries a socket, which no copy of it would.
-    if (request.headers.has('upgrade')) return handler(request, ...rest)
+    if (asksForWebSocket(request.method, request.headers.get('upgrade'))) return handler(request, ...rest)
     if (!isForCache(engine, request))
-      return toResponse(await passAround(engine, request, () => handler(request, ...rest)))
+      return toResponse(await passAround(engine, request, async () => fromResponse(await handler(request, ...rest))))
     return respondTo({
       engine,
       request: fromRequest(request),

@@ -9,8 +9,8 @@
 
 import { type CacheStatus, type Forward, formatCacheStatus, withCacheStatus } from '../http/cache-status.ts'
 import { hasOriginOnlyCondition, isNarrowed, validatorsOf } from '../http/conditional.ts'
-import { hasField, withoutFields } from '../http/fields.ts'
-import { type HttpRequest, isRetrieval, type Reply } from '../http/message.ts'
+import { getField, withoutFields } from '../http/fields.ts'
+import { asksForWebSocket, type HttpRequest, isRetrieval, type Reply } from '../http/message.ts'
 import { problemReply } from '../http/problem.ts'
 import { coversTrouble, reuse } from '../http/reuse.ts'
 import { isOriginError } from '../http/status.ts'
@@ -21,7 +21,7 @@ import { hasCode } from '../support/errors.ts'
 import { MB } from '../support/units.ts'
 import { refetcher } from './admit.ts'
 import type { Entry } from './entry.ts'
-import { type Fill, fill, release } from './fill.ts'
+import { type Fill, fill, type Plan, release } from './fill.ts'
 import type { Flight } from './flights.ts'
 import { pass } from './pass.ts'
 import { entryOf, needsPolish, polished } from './presentation.ts'
@@ -45,7 +45,7 @@ export function handle(passage: Passage): Reply | Promise<Reply> {
 }
 
 function obstacleIn({ method, fields, body }: HttpRequest): string | undefined {
-  if (hasField(fields, 'upgrade')) return 'upgrade'
+  if (asksForWebSocket(method, getField(fields, 'upgrade'))) return 'upgrade'
   if (isRetrieval(method) && body !== null) return 'request-body'
   if (hasOriginOnlyCondition(fields) || (!isRetrieval(method) && isNarrowed(fields))) return 'precondition'
   return undefined
@@ -144,7 +144,7 @@ async function readThrough(visit: Visit): Promise<Reply | undefined> {
   return undefined
 }
 
-async function lead(visit: Visit, result: Fill, forward: Forward, mode = 'whole'): Promise<Reply> {
+async function lead(visit: Visit, result: Fill, forward: Forward, mode: Plan['mode'] = 'whole'): Promise<Reply> {
   const { request, upstream, engine } = visit
   const cover = standIn(visit, result, false)
   if (cover) {
@@ -212,7 +212,7 @@ async function follow(visit: Visit, { flight, result, wasQueued, isRetry, forwar
   if (!variantMatcher(visit.request.fields)(entry.variant) || !suitsAudience(entry.terms, visit.audience))
     return undefined
   // A purge sends waiters round once more. A fetch begun after the request came is as new as it can ask for.
-  const isPurged = [entry, visit.alias ?? entry].some((name) => purges.judge(name, entry.position).kind !== 'clear')
+  const isPurged = [entry, ...(visit.aliases ?? [])].some((name) => purges.judge(name, entry.position).kind !== 'clear')
   if (isPurged && !(isRetry && entry.position >= visit.position)) return undefined
   // A reply that is slower than its lifetime is still shared by those who were waiting for it.
   const use = reuse(entry.terms, visit.wishes, wasQueued ? Math.max(flight.startedAt, entry.requestedAt) : clock.now())
@@ -232,7 +232,11 @@ async function deliver(
   { entry, arriving }: Shared,
   delivery: { status: CacheStatus; ownFields?: Shared['ownFields']; stream: ByteStream | undefined },
 ): Promise<Reply> {
-  const whole = arriving && needsWholeBody(entry, visit.request) ? await arriving.finished : undefined
+  let whole: Entry | undefined
+  if (arriving && needsWholeBody(entry, visit.request)) {
+    visit.caller.cancellation.onCancel(() => delivery.stream?.cancel())
+    whole = await visit.caller.cancellation.race(arriving.finished)
+  }
   if (whole) delivery.stream?.cancel()
   const stream = whole ? undefined : delivery.stream
   return respond(visit, whole ?? entry, { ...delivery, stream, now: visit.engine.node.clock.now() })

@@ -1,5 +1,5 @@
 import { BoundedMap } from '../backend/memory/bounded-map.ts'
-import type { Fields } from '../http/fields.ts'
+import type { HttpRequest } from '../http/message.ts'
 import { type Audience, suitsAudience } from '../http/storability.ts'
 import { variantMatcher } from '../http/vary.ts'
 import type { Clock } from '../support/clock.ts'
@@ -11,10 +11,10 @@ export const MAX_VARIANTS = 32
 
 export interface Lookup {
   readonly key: string
-  readonly request: { readonly fields: Fields }
+  readonly request: HttpRequest
   readonly audience: Audience
-  /** The URL asked for, when a key function may have given several URLs this one key. */
-  readonly alias: Subject | undefined
+  /** More names by which a purge can select the entry, when a key function may have given several URLs one key. */
+  readonly aliases: readonly Subject[] | undefined
 }
 
 const NONE: readonly never[] = []
@@ -36,14 +36,14 @@ export class MemoryTier {
   }
 
   /** The newest entry that answers this request, fresh or not. */
-  find({ key, request, audience, alias }: Lookup, now: number): Entry | undefined {
+  find({ key, request, audience, aliases }: Lookup, now: number): Entry | undefined {
     let matches: ReturnType<typeof variantMatcher> | undefined
     for (const entry of this.#entries.get(key) ?? NONE) {
       if (entry.variant.names.length > 0) {
         matches ??= variantMatcher(request.fields)
         if (!matches(entry.variant)) continue
       }
-      if (!this.isLive(entry, now) || (alias && !this.#survives(entry, this.#purges.judge(alias, entry.position)))) {
+      if (!this.isLive(entry, now) || (aliases && !this.#survivesAs(aliases, entry))) {
         this.remove(key, entry)
       } else if (suitsAudience(entry.terms, audience)) return entry
     }
@@ -94,6 +94,10 @@ export class MemoryTier {
     if (!this.#survives(entry, this.#purges.judge(entry, entry.checkedTo))) return false
     entry.checkedTo = Math.max(entry.checkedTo, this.#purges.position)
     return true
+  }
+
+  #survivesAs(aliases: readonly Subject[], entry: Entry): boolean {
+    return aliases.every((alias) => this.#survives(entry, this.#purges.judge(alias, entry.position)))
   }
 
   #survives(entry: Entry, verdict: Verdict): boolean {

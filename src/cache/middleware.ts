@@ -1,37 +1,90 @@
 import { type Context, Hono, type MiddlewareHandler, type Next, type ValidationTargets } from 'hono'
 import { matchedRoutes } from 'hono/route'
+import { withCacheStatus } from '../http/cache-status.ts'
+import { type Fields, getField, listMembers } from '../http/fields.ts'
+import { governingDirectives } from '../http/governing-directives.ts'
+import { asksForWebSocket, type Reply } from '../http/message.ts'
+import { varyAlsoOn } from '../http/vary.ts'
 import { Cancellation } from '../support/cancellation.ts'
 import { ForeshoreError } from '../support/errors.ts'
-import type { Engine } from './engine.ts'
+import { type Engine, scopedTo } from './engine.ts'
 import { bodyIn, callerIn, executionContextOf, setReply, takeEarlyFields } from './hono-context.ts'
 import { isForCache, passAround, respondTo } from './in-front.ts'
 import type { Upstream } from './upstream.ts'
 import { fromRequest, fromResponse, signalOf, toRequest, toResponse } from './web.ts'
 
-export function middleware(engine: Engine): MiddlewareHandler {
+export function middleware(shared: Engine): MiddlewareHandler {
   const self: MiddlewareHandler = async (c, next) => {
     const { raw } = c.req
-    if (raw.headers.has('upgrade')) return next()
+    if (asksForWebSocket(raw.method, raw.headers.get('upgrade'))) return next()
+    const [own, ...later] = matchedRoutes(c).slice(c.req.routeIndex)
+    // Inside other middleware it cannot tell what runs after it, and may have been made for this request alone.
+    const isMounted = own?.handler === self
     const early = takeEarlyFields(c)
-    const respond = async () => {
-      if (!isForCache(engine, raw)) return toResponse(await passAround(engine, raw, () => runNext(c, next, raw)))
-      const request = { ...fromRequest(raw), body: await bodyIn(c) }
-      // The handler runs in this request's context, so the request stays until it is done even if its client leaves.
-      const caller = { ...callerIn(c), cancellation: new Cancellation() }
-      return respondTo({ engine, request, upstream: restOfApp(c, next, self), caller })
-    }
+    const rest = { c, next, early, later: isMounted ? later : undefined }
     try {
-      setReply(c, await respond(), early)
+      setReply(c, await respondIn(isMounted ? mounted : shared, rest), early)
     } catch (error) {
       // The app's error handler builds its reply from the early fields.
       setReply(c, new Response(null), early)
       throw error
     }
   }
+  const mounted = scopedTo(shared, self)
   return self
 }
 
-async function runNext(c: Context, next: Next, request: Request): Promise<Response> {
+type Routes = ReturnType<typeof matchedRoutes>
+
+/** The part of an app that comes after the cache. */
+interface Rest {
+  readonly c: Context
+  readonly next: Next
+  /** The reply fields that earlier middleware has set. */
+  readonly early: Fields
+  readonly later: Routes | undefined
+}
+
+async function respondIn(engine: Engine, rest: Rest): Promise<Response> {
+  const { c, early } = rest
+  const { raw } = c.req
+  if (!isForCache(engine, raw)) return toResponse(await passAround(engine, raw, () => runNext(rest, raw)))
+  const { private: isPrivate, noStore } = governingDirectives(early).directives
+  if (isPrivate || noStore) {
+    const detail = noStore ? 'no-store' : 'private'
+    return toResponse(withCacheStatus(await runNext(rest, raw), { outcome: 'BYPASS', forward: 'bypass', detail }))
+  }
+
+  const request = { ...fromRequest(raw), body: await bodyIn(c) }
+  const cancellation = new Cancellation()
+  const response = await respondTo({
+    engine,
+    request,
+    upstream: upstreamOf(rest),
+    caller: { ...callerIn(c), cancellation },
+  })
+  // Only now, because the handler runs in this request's context, and others may be waiting for it.
+  Cancellation.following(raw.signal).onCancel(() => cancellation.cancel())
+  return response
+}
+
+/** Hono's `next` works once, and only before the reply is sent. Any other fetch runs the later handlers afresh. */
+function upstreamOf(rest: Rest): Upstream {
+  const earlyVary = listMembers(getField(rest.early, 'vary'))
+  let isNextUsed = false
+  return {
+    once: !rest.later,
+    async send(sent, { cancellation, background }) {
+      const request = toRequest(sent, signalOf(cancellation))
+      const isRepeat = background || isNextUsed
+      isNextUsed = true
+      const reply = await (isRepeat && rest.later ? replay(rest.c, rest.later, request) : runNext(rest, request))
+      return { ...reply, fields: varyAlsoOn(reply.fields, earlyVary) }
+    },
+  }
+}
+
+async function runNext({ c, next }: Rest, request: Request): Promise<Reply> {
   const { raw } = c.req
   c.req.raw = request
   try {
@@ -40,44 +93,30 @@ async function runNext(c: Context, next: Next, request: Request): Promise<Respon
     c.req.raw = raw
   }
   if (!c.finalized) throw new ForeshoreError('handler-failed', 'The handler did not return a Response')
-  return c.res
-}
-
-/** Hono's `next` works once, and only before the reply is sent. Any other fetch runs the later handlers afresh. */
-function restOfApp(c: Context, next: Next, self: MiddlewareHandler): Upstream {
-  const [own, ...later] = matchedRoutes(c).slice(c.req.routeIndex)
-  // Wrapped in other middleware, it cannot tell what would run after it.
-  const once = own?.handler !== self
-  let isNextUsed = false
-  return {
-    once,
-    async send(sent, { cancellation, background }) {
-      const request = toRequest(sent, signalOf(cancellation))
-      if (background || isNextUsed) return fromResponse(await replay(c, later, request))
-      isNextUsed = true
-      return fromResponse(await runNext(c, next, request))
-    },
-  }
+  return { ...(await fromResponse(c.res)), authenticated: callerIn(c).authenticated }
 }
 
 const VALIDATED: (keyof ValidationTargets)[] = ['json', 'form', 'query', 'param', 'header', 'cookie']
 
-function replay(c: Context, routes: ReturnType<typeof matchedRoutes>, request: Request): Response | Promise<Response> {
+async function replay(c: Context, routes: Routes, request: Request): Promise<Reply> {
   const app = new Hono({ getPath: () => c.req.path })
-  app.use((again: Context, next) => {
+  let authenticated: boolean | undefined
+  app.use(async (again: Context, next) => {
     for (const [name, value] of Object.entries(c.var)) again.set(name, value)
     for (const target of VALIDATED) again.req.addValidatedData(target, c.req.valid(target as never))
     // The app's renderer is bound to the first context, so only its markup is taken.
     again.setRenderer(async (...content) => again.html(await (await c.render(...content)).text()))
-    return next()
+    await next()
+    authenticated = callerIn(again).authenticated
   })
   for (const { method, path, handler } of routes) app.on(method, path, handler)
   // The app's own pages for these are out of reach, and ours must not be stored in their place.
-  app.notFound(() => {
-    throw new ForeshoreError('handler-failed', 'No handler answered a repeated request')
-  })
+  const refusal = (status: number) => new Response(null, { status, headers: { 'Cache-Control': 'no-store' } })
+  app.notFound(() => refusal(404))
   app.onError((error) => {
+    if ('getResponse' in error) return refusal(error.getResponse().status)
     throw error
   })
-  return app.fetch(request, c.env, executionContextOf(c))
+  const response = await app.fetch(request, c.env, executionContextOf(c))
+  return { ...(await fromResponse(response)), authenticated }
 }

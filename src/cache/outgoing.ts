@@ -1,16 +1,17 @@
 import { addressOf, urlOf } from '../http/address.ts'
 import { type Fields, getField, hasField, withoutFields } from '../http/fields.ts'
 import { isSameOrigin } from '../http/invalidation.ts'
-import type { HttpRequest, Reply } from '../http/message.ts'
+import { type Address, type HttpRequest, isSafeMethod, type Reply } from '../http/message.ts'
 import { discard, isStream, readUpTo } from '../support/bytes.ts'
 import { Cancellation } from '../support/cancellation.ts'
-import { ForeshoreError, originUnreachable } from '../support/errors.ts'
-import { sendByFetch } from './by-fetch.ts'
+import { ForeshoreError } from '../support/errors.ts'
+import { fetchOrigin, sendByFetch } from './by-fetch.ts'
 import type { Engine } from './engine.ts'
 import { isForCache, passAround } from './in-front.ts'
 import { handle, MAX_KEYED_BODY } from './lifecycle.ts'
+import { invalidate } from './pass.ts'
 import type { Upstream } from './upstream.ts'
-import { fromRequest, toResponse } from './web.ts'
+import { fromRequest, fromResponse, toResponse } from './web.ts'
 
 const MAX_REDIRECTS = 20
 const REDIRECTS = new Set([301, 302, 303, 307, 308])
@@ -41,28 +42,50 @@ export async function cachedFetch(
   }
 }
 
+/** The caller is the origin's own client, and may need the tag as it was for an If-Match. */
+function received(response: Response): Promise<Reply> {
+  return fromResponse(response, (etag) => etag)
+}
+
 async function send(engine: Engine, original: Request): Promise<Response> {
-  let final: Response | undefined
-  const reply = await passAround(engine, original, async () => {
-    final = await fetch(original).catch((cause) => Promise.reject(originUnreachable(cause)))
-    return final as Response
-  })
-  return located(reply, final as Response)
+  const response = await fetchOrigin(original)
+  const reply = await passAround(engine, original, () => received(response))
+  if (response.redirected && !isSafeMethod(original.method)) {
+    // `fetch` has followed the redirect, so its Location shows only in where the reply came from.
+    const [asked, final] = [addressAsGiven(original.url), addressAsGiven(response.url)]
+    await invalidate(engine, isSameOrigin(asked, final) ? [asked, final] : [asked])
+  }
+  return responseTo(original, reply, response)
+}
+
+/** Not normalised, since a URL may be signed. */
+function addressAsGiven(url: string, base?: string): Address {
+  const address = addressOf(url, base)
+  if (!address) throw new ForeshoreError('invalid-request', 'A URL, or a redirect, is not to http:// or https://')
+  const { pathname, search } = new URL(url, base)
+  return { ...address, target: pathname + search }
 }
 
 async function follow(engine: Engine, original: Request, cancellation: Cancellation, init?: RequestInit) {
   const { cache: _, ...settings } = init ?? {}
-  const upstream: Upstream = { send: (sent, call) => sendByFetch(sent, { ...call, url: urlOf(sent), init: settings }) }
+  const upstream: Upstream = {
+    send: async (sent, call) => received(await sendByFetch(sent, { ...call, url: urlOf(sent), init: settings })),
+  }
   const first = fromRequest(original)
   const body = first.body && (await readUpTo(first.body, MAX_KEYED_BODY))
-  let request: HttpRequest = { ...first, body, fields: withCacheMode(first.fields, original.cache) }
+  let request: HttpRequest = {
+    ...first,
+    ...addressAsGiven(original.url),
+    body,
+    fields: withCacheMode(first.fields, original.cache),
+  }
 
   for (let hops = 0; hops <= MAX_REDIRECTS; hops++) {
     const reply = await handle({ engine, request, upstream, caller: { cancellation } })
     const location = REDIRECTS.has(reply.status) ? getField(reply.fields, 'location') : undefined
     if (location === undefined || original.redirect === 'manual') {
       cancellation.onCancel(() => discard(reply.body))
-      return located(reply, { url: urlOf(request), redirected: hops > 0 })
+      return responseTo(original, reply, { url: urlOf(request), redirected: hops > 0 })
     }
     discard(reply.body)
     if (original.redirect === 'error') break
@@ -80,9 +103,7 @@ function withCacheMode(fields: Fields, mode: RequestCache): Fields {
 
 /** The next request, as the Fetch standard makes it. */
 function redirected(request: HttpRequest, status: number, location: string): HttpRequest {
-  const address = addressOf(location, urlOf(request))
-  if (!address)
-    throw new ForeshoreError('origin-unreachable', 'The origin redirected to something other than an HTTP URL')
+  const address = addressAsGiven(location, urlOf(request))
   let { fields } = request
   if (!isSameOrigin(address, request)) fields = withoutFields(fields, 'authorization', 'proxy-authorization', 'cookie')
   if ((status === 303 && request.method !== 'HEAD') || (status < 303 && request.method === 'POST')) {
@@ -93,6 +114,15 @@ function redirected(request: HttpRequest, status: number, location: string): Htt
   return { ...request, ...address, fields }
 }
 
-function located(reply: Reply, { url, redirected }: Pick<Response, 'url' | 'redirected'>): Response {
-  return Object.defineProperties(toResponse(reply), { url: { value: url }, redirected: { value: redirected } })
+function responseTo(
+  original: Request,
+  reply: Reply,
+  { url, redirected }: Pick<Response, 'url' | 'redirected'>,
+): Response {
+  const { body } = reply
+  // This also keeps the Request alive while its body is read. Once it is collected, its signal stops following the caller's.
+  const explain = (error: unknown) => Promise.reject(original.signal.aborted ? original.signal.reason : error)
+  const abortable = isStream(body) ? { read: () => body.read().catch(explain), cancel: () => body.cancel() } : body
+  const response = toResponse({ ...reply, body: abortable })
+  return Object.defineProperties(response, { url: { value: url }, redirected: { value: redirected } })
 }

@@ -3,6 +3,8 @@ import { invalidatedTargets, representsTarget } from '../http/invalidation.ts'
 import type { Reply } from '../http/message.ts'
 import { storability } from '../http/storability.ts'
 import { admit } from './admit.ts'
+import type { Engine } from './engine.ts'
+import type { Location } from './purge-request.ts'
 import { respond } from './respond.ts'
 import { ask } from './upstream.ts'
 import { needsSlowParts, type Passage, visitOf } from './visit.ts'
@@ -17,12 +19,16 @@ export async function pass(passage: Passage, forward: Forward, detail: string): 
 
   const urls = invalidatedTargets(request, reply, upstream.address).map((target) => ({ host: request.host, target }))
   if (urls.length === 0) return withCacheStatus(reply, status)
-  // Awaited, so that a client reads its own write. The write has happened, so a failure here cannot fail the request.
-  await node.purge({ urls, prefixes: [], tags: [], all: false, soft: false }).catch(engine.report)
+  await invalidate(engine, urls)
 
   const isOnlyChange = node.purges.position === before + 1
-  const mayKeep = isOnlyChange && representsTarget(request, reply, upstream.address)
+  const mayKeep = forward === 'method' && isOnlyChange && representsTarget(request, reply, upstream.address)
   return (mayKeep && (await keepForGet(passage, reply, requestedAt))) || withCacheStatus(reply, status)
+}
+
+/** Await it, so that a client reads its own write. The write has happened, so a failure here is only reported. */
+export async function invalidate({ node, report }: Engine, urls: Location[]): Promise<void> {
+  await node.purge({ urls, prefixes: [], tags: [], all: false, soft: false }).catch(report)
 }
 
 /** Stores the reply to a POST as the reply to a GET, where the origin has said that it is one (RFC 9110 §9.3.3). */

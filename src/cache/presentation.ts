@@ -6,6 +6,7 @@ import { sha256 } from '../support/digest.ts'
 import { SECOND } from '../support/units.ts'
 import { compressed, mayCompress } from './compress.ts'
 import type { Encoding, Entry, StoredReply } from './entry.ts'
+import { hasCredentials } from './uncacheable.ts'
 import type { Visit } from './visit.ts'
 
 const NO_ENCODINGS: readonly Encoding[] = []
@@ -95,7 +96,9 @@ function fieldsForClients({ engine: { rules, keyOptions }, audience }: Visit, re
     // Date and Age are left to the moment of sending, so that the lifetime counts from then.
     fields = withDirective(withoutFields(fields, 'date', 'expires', 'pragma'), maxAge, LIFETIME_DIRECTIVES)
   }
-  if (audience.perUser) {
+  // With a lifetime that the origin never gave it, a known user's reply could be shared further down.
+  const isLifetimeOurs = rules.browserTtl !== undefined && reply.terms.freshUntil <= reply.terms.bornAt
+  if (audience.perUser || (isLifetimeOurs && hasCredentials(audience))) {
     fields = withDirective(
       withoutFields(fields, 'cdn-cache-control', 'surrogate-control'),
       'private',

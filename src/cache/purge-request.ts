@@ -2,7 +2,7 @@ import * as v from 'valibot'
 import { addressOf, MAX_TARGET_LENGTH } from '../http/address.ts'
 import type { Address } from '../http/message.ts'
 import { ForeshoreError } from '../support/errors.ts'
-import { check, flag, listOf, options, parsedBy } from '../support/schema.ts'
+import { check, flag, listOf, options, parsedBy, shown } from '../support/schema.ts'
 import { tagList } from './options.ts'
 
 /** The most URLs, and the most prefixes, in one purge. */
@@ -47,6 +47,9 @@ export type PurgeRequest = v.InferOutput<typeof schema>
 
 export function parsePurge(input: unknown): PurgeRequest {
   const purge = check(schema, input, { code: 'invalid-purge' })
+  const pattern = purge.urls.find(({ target }) => target.endsWith('/*'))
+  if (pattern)
+    throw new ForeshoreError('invalid-purge', `${shown(pattern.target)} is a pattern, not a URL; purge it as a prefix`)
   if (purge.all || purge.urls.length + purge.prefixes.length + purge.tags.length > 0) return purge
   throw new ForeshoreError('invalid-purge', 'Nothing to purge: give urls, prefixes, tags or all')
 }

@@ -50,11 +50,12 @@ export async function remember<Value>(
       'remember needs a ttl, in its options or as the defaultTtl of the cache',
     )
   }
-  // The target is no path, so that only a purge by tag, or of everything, reaches it.
+  // The target is no path, so that only a purge by tag, or of everything, reaches it. The tags are in it, so
+  // that a caller never gets a value that a purge of its own tags has missed.
   const request: HttpRequest = {
     scheme: 'http',
     host: '',
-    target: JSON.stringify(key),
+    target: JSON.stringify([key, ...options.tags.toSorted()]),
     method: 'GET',
     fields: [],
     body: null,

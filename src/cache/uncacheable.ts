@@ -2,6 +2,7 @@ import { BoundedMap } from '../backend/memory/bounded-map.ts'
 import type { Audience } from '../http/storability.ts'
 import { MB, MINUTE } from '../support/units.ts'
 import type { Lookup } from './memory-tier.ts'
+import type { PurgeIndex } from './purge-index.ts'
 
 const REMEMBER_FOR = MINUTE
 const CAPACITY = 4 * MB
@@ -12,6 +13,8 @@ interface Mark {
   everyone: number
   /** Until when requests with credentials should not. Their private replies say nothing of anonymous ones. */
   credentialed: number
+  /** The position of the purge log. A purge of the URL announces a change, and a crowd may follow it. */
+  position: number
 }
 
 export function hasCredentials({ authorized, cookies }: Audience): boolean {
@@ -21,19 +24,26 @@ export function hasCredentials({ authorized, cookies }: Audience): boolean {
 /** Remembers the keys whose last reply could not be shared, so that their requests go straight to the origin. */
 export class UncacheableKeys {
   readonly #marks = new BoundedMap<Mark>(CAPACITY)
+  readonly #purges: PurgeIndex
+
+  constructor(purges: PurgeIndex) {
+    this.#purges = purges
+  }
 
   get bytes(): number {
     return this.#marks.bytes
   }
 
-  has({ key, audience }: Lookup, now: number): boolean {
+  has({ key, audience, request: { host, target } }: Lookup, now: number): boolean {
     const mark = this.#marks.get(key)
-    return mark !== undefined && (now < mark.everyone || (now < mark.credentialed && hasCredentials(audience)))
+    if (!mark || !(now < mark.everyone || (now < mark.credentialed && hasCredentials(audience)))) return false
+    return this.#purges.judge({ host, target, tags: [] }, mark.position).kind === 'clear'
   }
 
   add({ key, audience }: Lookup, now: number): void {
     const known = this.#marks.peek(key)
-    const mark = known ?? { everyone: 0, credentialed: 0 }
+    const mark = known ?? { everyone: 0, credentialed: 0, position: 0 }
+    mark.position = this.#purges.position
     mark[hasCredentials(audience) ? 'credentialed' : 'everyone'] = now + REMEMBER_FOR
     if (!known) this.#marks.set(key, mark, MARK_SIZE)
   }

@@ -1,3 +1,4 @@
+import { pathOf } from '../http/address.ts'
 import { type RequestDirectives, requestDirectives } from '../http/cache-control.ts'
 import { type Fields, getField, hasField, trimSpace, withField, withoutFields } from '../http/fields.ts'
 import { type HttpRequest, isRetrieval } from '../http/message.ts'
@@ -19,7 +20,6 @@ export interface Passage {
 
 /** A request that the cache may answer. Its `request` is as the origin will see it: what is not in the key is gone. */
 export interface Visit extends Passage, Lookup {
-  readonly request: HttpRequest
   readonly wishes: RequestDirectives
   /** The position of the purge log when it arrived. */
   readonly position: number
@@ -79,9 +79,10 @@ export function visitOf({ engine, request: sent, upstream, caller }: Passage, sl
     key += ` ${JSON.stringify([slow.custom, slow.content, identity, named, cookie, apart])}`
   }
 
-  const alias = slow.custom === undefined ? undefined : { host: request.host, target, tags: [] }
+  const names = slow.custom === undefined ? undefined : [target, pathOf(target)]
+  const aliases = names?.map((name) => ({ host: request.host, target: name, tags: [] }))
   const wishes = rules.clientDirectives === 'honor' ? requestDirectives(fields) : NO_WISHES
-  return { engine, request, upstream, caller, key, audience, alias, wishes, position: node.purges.position }
+  return { engine, request, upstream, caller, key, audience, aliases, wishes, position: node.purges.position }
 }
 
 /** In the order of `names`, so that the order in which a browser sends them does not split the key. */

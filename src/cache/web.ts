@@ -64,7 +64,7 @@ export function replyOf(response: Response): Reply {
 }
 
 /** Like `replyOf`, and the fields describe the bytes even where `fetch` has decoded them and kept the old label. */
-export async function fromResponse(response: Response): Promise<Reply> {
+export async function fromResponse(response: Response, decodedTag = weakened): Promise<Reply> {
   const reply = replyOf(response)
   const { status, statusText, fields, body } = reply
   const codings = listMembers(getField(fields, 'content-encoding')?.toLowerCase())
@@ -74,7 +74,7 @@ export async function fromResponse(response: Response): Promise<Reply> {
   const isKnown = response.url !== '' && codings.every((coding) => ALWAYS_DECODED.has(coding))
   const signature = isKnown || status === 206 ? undefined : SIGNATURES.get(codings.at(-1) as string)
   const peeked = signature && body ? await peek(body, signature) : { body, matches: !isKnown }
-  return { status, statusText, fields: peeked.matches ? fields : decodedFields(fields), body: peeked.body }
+  return { status, statusText, fields: peeked.matches ? fields : decodedFields(fields, decodedTag), body: peeked.body }
 }
 
 const ALWAYS_DECODED = new Set(['gzip', 'x-gzip', 'deflate', 'br'])
@@ -90,10 +90,10 @@ async function peek(body: Body, signature: number[]): Promise<{ body: Body; matc
   return { body: isStream(read) ? prepend(start, read) : read, matches }
 }
 
-function decodedFields(fields: Fields): Fields {
+function decodedFields(fields: Fields, decodedTag: (etag: string) => string): Fields {
   const etag = getField(fields, 'etag')
   const kept = withoutFields(fields, 'content-encoding', 'content-length', 'content-digest', 'repr-digest', 'etag')
-  return etag === undefined ? kept : [...kept, 'etag', weakened(etag)]
+  return etag === undefined ? kept : [...kept, 'etag', decodedTag(etag)]
 }
 
 /** What some runtimes give a fetch handler as its third argument. */

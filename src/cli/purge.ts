@@ -24,7 +24,7 @@ const resultSchema = v.object({ complete: v.boolean(), sequence: v.number() })
 export const purge: Command = {
   help: `Usage: foreshore purge [URL...] [flags]
 
-Purges replies from a running gateway. A URL or prefix given as a path matches every host.
+Purges replies from a running gateway. Give URLs as clients ask for them; a path matches every host.
 
   --url URL              A URL, with all its variants; may be repeated
   --tag TAG              Replies with this tag; may be repeated

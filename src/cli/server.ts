@@ -1,5 +1,6 @@
 // What `serve` and `demo` share: the flags, the two listeners, and the drain on a signal.
 
+import { isIP } from 'node:net'
 import { setFlagsFromString } from 'node:v8'
 import { adminApi } from '../admin/api.ts'
 import { memory, memorySize } from '../backend/memory/index.ts'
@@ -9,7 +10,7 @@ import { fetchDispatch } from '../runtimes/node/fetch-dispatch.ts'
 import { serve } from '../runtimes/node/index.ts'
 import { type Listener, listen } from '../runtimes/node/listener.ts'
 import { ForeshoreError, hasCode, reporter, systemCode } from '../support/errors.ts'
-import { check, port } from '../support/schema.ts'
+import { check, port, shown } from '../support/schema.ts'
 import { MB } from '../support/units.ts'
 import { type Flags, usageError } from './command.ts'
 import {
@@ -53,6 +54,11 @@ export async function runServer(
 ): Promise<void> {
   if (flags['no-disk'] && flags['data-dir']) throw usageError('Give --data-dir or --no-disk, not both')
   const directory = flags['no-disk'] ? undefined : (flags['data-dir'] ?? DEFAULT_DATA_DIR)
+  if (flags.host !== undefined && !isIP(flags.host) && !/^[\w.-]+$/.test(flags.host)) {
+    throw usageError(
+      `--host: ${shown(flags.host)} is not an address; write one such as 0.0.0.0, and the port in --port`,
+    )
+  }
   const publicPort = check(port, flags.port ?? 8787, { root: '--port' })
   const adminPort = check(port, flags['admin-port'] ?? DEFAULT_ADMIN_PORT, { root: '--admin-port' })
   const size = check(memorySize, flags['memory-size'] ?? '256MB', { root: '--memory-size' })

@@ -47,6 +47,11 @@ export function internalsOf(gateway: Gateway): Internals | undefined {
 }
 
 const NO_ROUTE = { status: 404, code: 'no-route', detail: 'No route matches this request.' } as const
+const AMBIGUOUS = {
+  status: 400,
+  code: 'ambiguous-path',
+  detail: 'The path is another spelling of one that has a route of its own.',
+} as const
 const LOOP = { status: 508, code: 'loop', detail: 'The request came back to a gateway that had sent it on.' } as const
 
 /**
@@ -81,7 +86,8 @@ export function createGateway(options: GatewayOptions): Gateway {
     // Before the cache, where a looping request would wait on its own fetch.
     if (via.isLoop(received.fields)) return problemReply(LOOP)
     const request = forwarded(received, client, isTrusted(client.peer))
-    return (findRoute(request)?.dispatch ?? unrouted)(request, client)
+    const route = findRoute(request)
+    return route === 'ambiguous' ? problemReply(AMBIGUOUS) : (route?.dispatch ?? unrouted)(request, client)
   }
 
   const gateway: Gateway = {

@@ -1,6 +1,7 @@
 import { type Context, Hono, type MiddlewareHandler } from 'hono'
 import { ForeshoreError } from '../support/errors.ts'
 import type { Client } from './inbound.ts'
+import { newRouter } from './router.ts'
 
 export interface Run<State> {
   readonly request: Request
@@ -25,17 +26,20 @@ export function honoChain<State>({
 }: Chain<State>): (run: Run<State>) => Promise<Response> {
   // `env` is the user's, so a request's state travels beside it.
   const states = new WeakMap<Request | Context, State>()
-  const app = new Hono()
-  app.all(path, (c, next) => {
+  const app = new Hono({ router: newRouter() })
+  app.all('*', (c, next) => {
     states.set(c, states.get(c.req.raw) as State)
     return next()
   })
   for (const step of middleware) app.all(path, step)
-  app.all(path, async (c) => {
+  const answer = async (c: Context) => {
     const response = await last(c, states.get(c) as State)
     if (!response) throw new ForeshoreError('handler-failed', 'The handler did not return a Response')
     return response
-  })
+  }
+  app.all(path, answer)
+  // A handler also gets the requests whose path a policy has rewritten.
+  if (middleware.length === 0) app.all('*', answer)
   app.onError((error, c) => {
     if (!('getResponse' in error)) return onError(error, c)
     const response = error.getResponse()

@@ -9,6 +9,7 @@ import { isToken } from '../http/fields.ts'
 import type { Address } from '../http/message.ts'
 import type { ErrorHook } from '../support/errors.ts'
 import { callback, listOf, options, parsedBy, text } from '../support/schema.ts'
+import { decodedPath, newRouter } from './router.ts'
 
 export type Handler = (c: Context) => Response | Promise<Response>
 
@@ -72,10 +73,32 @@ const host = v.pipe(
   ),
 )
 
+function compiles(pattern: string): boolean {
+  try {
+    newRouter().add('ALL', pattern, undefined)
+    return true
+  } catch {
+    return false
+  }
+}
+
+const path = v.pipe(
+  text,
+  v.transform((pattern) => (pattern === '*' ? '/*' : pattern)),
+  v.startsWith('/', 'is not a path; begin it with a slash, as in "/products/*"'),
+  v.check(
+    (pattern) => !/[^/]\*|\*[^/]/.test(pattern.replace(/\{.*\}/, '')),
+    'has a * that is not a whole segment; write "/files/*", or a parameter such as "/files/:name{.+[.]pdf}"',
+  ),
+  v.check(compiles, 'is not a valid pattern'),
+  // Requests are matched in their decoded form.
+  v.transform((pattern) => pattern.replace(/(%[0-9a-f]{2})+/gi, (escapes) => decodedPath(`/${escapes}`).slice(1))),
+)
+
 const policies = v.optional(listOf(callback<MiddlewareHandler>()), [])
 
 const route = options({
-  path: v.pipe(text, v.regex(/^(\*$|\/)/, 'is not a path; begin it with a slash, as in "/products/*"')),
+  path,
   host: v.optional(host),
   methods: v.optional(listOf(v.pipe(text, v.check(isToken, 'is not a method'), v.toUpperCase()))),
   upstream,

@@ -3,15 +3,19 @@ import { failureReply } from '../cache/failure.ts'
 import { bodyIn, callerIn, setReply, takeEarlyFields } from '../cache/hono-context.ts'
 import { fieldsOf, fromRequest, replyOf, signalOf, toRequest, toResponse } from '../cache/web.ts'
 import { withCacheStatus } from '../http/cache-status.ts'
-import { endToEndFields, getField, hasField, withoutFields } from '../http/fields.ts'
-import type { HttpRequest, Reply } from '../http/message.ts'
-import { discard, isStream } from '../support/bytes.ts'
+import { contentLength, endToEndFields, hasField, withField, withoutFields } from '../http/fields.ts'
+import { type HttpRequest, isRetrieval, type Reply } from '../http/message.ts'
+import { type ByteStream, discard, isStream, readUpTo } from '../support/bytes.ts'
+import { Cancellation } from '../support/cancellation.ts'
+import { MB } from '../support/units.ts'
 import { honoChain } from './hono-app.ts'
 import type { Client, Dispatch } from './inbound.ts'
 import { Recording } from './recording.ts'
 
 /** A Response cannot have status 101, so policies see this in its place. */
 const SWITCHING = 204
+/** How much of a body that a policy has replaced is read to find its length. */
+const MAX_MEASURED = MB
 
 interface Exchange {
   readonly request: HttpRequest
@@ -20,6 +24,8 @@ interface Exchange {
   readonly shown: Request
   readonly shownFields: string
   readonly recording: Recording | undefined
+  /** Ends the work inside, when the client leaves or policies have no more use for it. */
+  readonly cancellation: Cancellation
   /** The reply from inside, and its body as policies first saw it. */
   inner?: { readonly reply: Reply; readonly shownBody: ReadableStream | null }
 }
@@ -42,6 +48,7 @@ export function withPolicies({ path, policies, inner, report }: Guarded): Dispat
     middleware: policies,
     async last(c, exchange) {
       const reply = await inner(await requestAfter(c, exchange), clientAfter(c, exchange))
+      exchange.cancellation.onCancel(() => letGo(reply))
       const response = toResponse(reply.tunnel ? { ...reply, status: SWITCHING } : reply)
       exchange.inner = { reply, shownBody: response.body }
       setReply(c, response, takeEarlyFields(c))
@@ -56,14 +63,18 @@ export function withPolicies({ path, policies, inner, report }: Guarded): Dispat
   })
 
   return async (request, client) => {
-    let exchange: Exchange | undefined
+    const cancellation = new Cancellation()
+    client.cancellation.onCancel(() => cancellation.cancel())
     try {
-      const recording = isStream(request.body) ? new Recording(request.body) : undefined
-      const shown = toRequest({ ...request, body: recording ?? request.body }, signalOf(client.cancellation))
-      exchange = { request, client, shown, shownFields: fieldsOf(shown.headers).join('\n'), recording }
+      // A Request cannot hold the body of a GET, which goes on all the same.
+      const body = isRetrieval(request.method) ? null : request.body
+      const recording = isStream(body) ? new Recording(body) : undefined
+      const shown = toRequest({ ...request, body: recording ?? body }, signalOf(client.cancellation))
+      const shownFields = fieldsOf(shown.headers).join('\n')
+      const exchange = { request, client, shown, shownFields, recording, cancellation }
       return replyAfter(await run({ request: shown, client, state: exchange }), exchange)
     } catch (error) {
-      if (exchange?.inner) letGo(exchange.inner.reply)
+      cancellation.cancel()
       return fail(error)
     }
   }
@@ -80,33 +91,52 @@ async function requestAfter(
   const fields =
     changed.fields.join('\n') === shownFields ? request.fields : [...endToEndFields(changed.fields), ...upgrade]
 
-  const isSameBody = raw === shown || raw.body === shown.body
-  if (!isSameBody) recording?.stop()
-  const body = isSameBody ? ((await recording?.replay()) ?? request.body) : await bodyIn(c)
-  // A policy that gave the request another body may have left the old length on it.
-  const framed = isSameBody ? fields : withoutFields(fields, 'content-length')
-  return { scheme, host, target, method: raw.method, fields: framed, body }
+  const head = { scheme, host, target, method: raw.method, fields }
+  if (raw === shown || raw.body === shown.body) return { ...head, body: (await recording?.replay()) ?? request.body }
+  recording?.stop()
+  const body = await bodyIn(c)
+  if (!hasField(fields, 'content-length')) return { ...head, body }
+  // The length may be that of the old body. One too long to measure here fails on its way out if so.
+  const read = await readUpTo(body, MAX_MEASURED)
+  return {
+    ...head,
+    body: read,
+    fields: isStream(read) ? fields : withField(fields, 'Content-Length', String(read.length)),
+  }
 }
 
 /** Credentials count for sharing even when a policy has removed them. */
-function clientAfter(c: Context, { request, client }: Exchange): Client {
+function clientAfter(c: Context, { request, client, cancellation }: Exchange): Client {
   const caller = callerIn(c)
   const authenticated = caller.authenticated || hasField(request.fields, 'authorization')
-  return { ...client, ...caller, authenticated, sentCookies: hasField(request.fields, 'cookie') }
+  return { ...client, ...caller, cancellation, authenticated, sentCookies: hasField(request.fields, 'cookie') }
 }
 
-function replyAfter(response: Response, { inner }: Exchange): Reply {
+function replyAfter(response: Response, { inner, cancellation }: Exchange): Reply {
   let reply = replyOf(response)
   if (inner?.reply.tunnel && reply.status === SWITCHING) return { ...inner.reply, fields: reply.fields }
   if (inner && response.body === inner.shownBody && !response.bodyUsed && !inner.reply.tunnel) {
     reply = { ...reply, body: inner.reply.body }
-  } else if (inner) {
-    if (!inner.shownBody?.locked) letGo(inner.reply)
+  } else {
+    // A body that a policy is reading, or has cloned, may be the source of the new one.
+    if (inner?.shownBody?.locked && isStream(reply.body))
+      reply = { ...reply, body: endingWith(reply.body, cancellation) }
+    else cancellation.cancel()
     // Hono copies the old fields onto a new body.
-    const isOldLength = getField(reply.fields, 'content-length') === getField(inner.reply.fields, 'content-length')
+    const isOldLength = inner && contentLength(reply.fields) === contentLength(inner.reply.fields)
     if (isOldLength) reply = { ...reply, fields: withoutFields(reply.fields, 'content-length') }
   }
   return hasField(reply.fields, 'x-cache') ? reply : withCacheStatus(reply, { outcome: 'BYPASS', detail: 'policy' })
+}
+
+function endingWith(body: ByteStream, cancellation: Cancellation): ByteStream {
+  return {
+    read: () => body.read(),
+    cancel() {
+      body.cancel()
+      cancellation.cancel()
+    },
+  }
 }
 
 function letGo(reply: Reply): void {

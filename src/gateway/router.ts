@@ -1,49 +1,83 @@
-import { RegExpRouter } from 'hono/router/reg-exp-router'
-import { SmartRouter } from 'hono/router/smart-router'
 import { TrieRouter } from 'hono/router/trie-router'
 import { getPath } from 'hono/utils/url'
-import { pathOf } from '../http/address.ts'
+import { pathOf, unescapeBytes } from '../http/address.ts'
 import type { HttpRequest } from '../http/message.ts'
-import { ForeshoreError } from '../support/errors.ts'
-import { shown } from '../support/schema.ts'
-import type { RouteSettings } from './options.ts'
 
-type Matchable = Pick<RouteSettings, 'path' | 'host' | 'methods'>
+interface Matchable {
+  readonly path: string
+  readonly host?: string | undefined
+  readonly methods?: readonly string[] | undefined
+  readonly policies: readonly unknown[]
+}
 
-/** Finds the first route that matches, with Hono's own routers, so that a path means here what it means there. */
+/** Hono's routers differ on some patterns, so everything here uses this one. */
+export const newRouter = <Target>() => new TrieRouter<Target>()
+
+/** What some origins ignore in a path: escapes, parameters, case, and doubled or final slashes. */
+const HAS_OTHER_READING = /[%;A-Z]|\/\/|.\/$/
+
+/**
+ * Finds the first route that matches. The answer is `ambiguous` when an origin that reads paths loosely would take the
+ * request for one that belongs to a route with policies, as it may take `//admin` or `/ADMIN` for `/admin`.
+ */
 export function createRouter<Target extends Matchable>(routes: readonly Target[]) {
-  const router = new SmartRouter<Target>({ routers: [new RegExpRouter(), new TrieRouter()] })
-  routes.forEach((route, index) => {
-    checkPattern(route.path, index)
-    router.add('ALL', route.path === '*' ? '/*' : route.path, route)
-  })
-  return ({ method, host, target }: HttpRequest): Target | undefined => {
-    const path = pathOf(target)
-    const decoded = path.includes('%') ? getPath({ url: `http://host${path}` } as Request) : path
-    for (const [route] of router.match('ALL', decoded)[0]) {
-      if (matchesMethod(route.methods, method) && (!route.host || matchesHost(route.host, host))) return route
-    }
-    return undefined
+  const findExactly = finder(routes, (path) => path)
+  const findLoosely = routes.some(({ policies }) => policies.length > 0) ? finder(routes, loosePattern) : undefined
+
+  return (request: HttpRequest): Target | 'ambiguous' | undefined => {
+    const path = pathOf(request.target)
+    const route = findExactly(request, decodedPath(path))
+    if (!route || !findLoosely || !HAS_OTHER_READING.test(path)) return route
+    const { loose, climbs } = looseReading(path)
+    const other = findLoosely(request, loose)
+    if (!other || other === route || other.policies.length === 0) return route
+    // A later route is only a fallback, unless the path climbs out of the one that matched.
+    return climbs || routes.indexOf(other) < routes.indexOf(route) ? 'ambiguous' : route
   }
 }
 
-/** Routers compile on the first request, which is too late to hear of a mistake. */
-function checkPattern(path: string, index: number): void {
-  try {
-    new TrieRouter().add('ALL', path, undefined)
-  } catch (cause) {
-    throw new ForeshoreError('invalid-options', `routes[${index}].path: ${shown(path)} is not a valid pattern`, {
-      cause,
-    })
-  }
+function finder<Target extends Matchable>(routes: readonly Target[], patternOf: (path: string) => string) {
+  const [first] = routes
+  if (first?.path === '/*' && !first.host && !first.methods) return () => first
+  const router = newRouter<Target>()
+  for (const route of routes) router.add('ALL', patternOf(route.path), route)
+  return (request: HttpRequest, path: string): Target | undefined =>
+    router.match('ALL', path)[0].find(([route]) => matchesMethod(route, request) && matchesHost(route, request))?.[0]
 }
 
-function matchesMethod(methods: readonly string[] | undefined, method: string): boolean {
+/** As Hono decodes a path: all but the escapes of reserved characters. */
+export function decodedPath(path: string): string {
+  return path.includes('%') ? getPath({ url: `http://host${path}` } as Request) : path
+}
+
+function looseReading(path: string): { loose: string; climbs: boolean } {
+  const text = new TextDecoder().decode(Uint8Array.from(unescapeBytes(path), (char) => char.charCodeAt(0)))
+  const segments = text.split(/[/\\]/).map((segment) => (segment.split(';', 1)[0] as string).toLowerCase())
+  const kept: string[] = []
+  for (const segment of segments) {
+    if (segment === '..') kept.pop()
+    else if (segment !== '' && segment !== '.') kept.push(segment)
+  }
+  return { loose: `/${kept.join('/')}`, climbs: segments.includes('..') }
+}
+
+function loosePattern(pattern: string): string {
+  return pattern.replace(/(?<=\/)[^:/{}]+(?=\/|$)/g, (segment) => segment.toLowerCase()).replace(/(?<=.)\/$/, '')
+}
+
+function matchesMethod({ methods }: Matchable, { method }: HttpRequest): boolean {
   return !methods || methods.includes(method) || (method === 'HEAD' && methods.includes('GET'))
 }
 
-function matchesHost(pattern: string, host: string): boolean {
-  // A final dot names the same host, and must not be a way round a route's policies.
-  const name = (/:\d+$/.test(pattern) ? host : host.replace(/:\d+$/, '')).replace(/\.(?=$|:\d+$)/, '')
-  return pattern.startsWith('*.') ? name.endsWith(pattern.slice(1)) : name === pattern
+function matchesHost({ host: pattern }: Matchable, { host, scheme }: HttpRequest): boolean {
+  if (pattern === undefined) return true
+  const [wanted, wantedPort] = nameAndPort(pattern)
+  const [name, port = scheme === 'https' ? 443 : 80] = nameAndPort(host)
+  return (wantedPort ?? port) === port && (wanted.startsWith('*.') ? name.endsWith(wanted.slice(1)) : name === wanted)
+}
+
+/** A final dot names the same host, and must not be a way round a route's policies. */
+function nameAndPort(host: string): [string, number | undefined] {
+  const [, name = host, port] = /^(.*?)\.?(?::(\d+))?$/.exec(host) ?? []
+  return [name, port === undefined ? undefined : Number(port)]
 }

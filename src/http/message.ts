@@ -22,6 +22,8 @@ export interface Reply {
   readonly statusText?: string | undefined
   readonly fields: Fields
   readonly body: Body
+  /** The upstream itself authenticated the request, as middleware mounted after the cache does. */
+  readonly authenticated?: boolean | undefined
   /** With status 101, the connection to the origin, for the runtime adapter to join to the client's. */
   readonly tunnel?: Tunnel | undefined
 }
@@ -37,4 +39,8 @@ export function isSafeMethod(method: string): boolean {
 
 export function isRetrieval(method: string): boolean {
   return method === 'GET' || method === 'HEAD'
+}
+
+export function asksForWebSocket(method: string, upgrade: string | null | undefined): boolean {
+  return method === 'GET' && upgrade?.toLowerCase() === 'websocket'
 }

@@ -117,6 +117,10 @@ export function storability(exchange: Exchange, policy: StoragePolicy): Storabil
 
   const lifetime = chooseLifetime(exchange, directives, explicit, policy)
   if (!lifetime) return refuse('status')
+  // Such an entry could serve nobody, and would take the place of one to which the operator's lifetime applies.
+  if (lifetime.source === 'none' && !directives.noCache && (audience.cookies || audience.authorized)) {
+    return refuse(audience.authorized ? 'authorization' : 'cookie')
+  }
   const terms = termsFor(exchange, directives, lifetime, policy)
   if (terms.keepUntil <= (isAssigned(lifetime) ? receivedAt : exchange.requestedAt)) {
     return refuse(lifetime.source === 'none' ? 'no-lifetime' : 'expired')
@@ -185,7 +189,7 @@ function chooseLifetime(
 }
 
 function termsFor(exchange: Exchange, directives: ReplyDirectives, lifetime: Lifetime, policy: StoragePolicy): Terms {
-  const { fields, receivedAt } = exchange
+  const { fields, audience, receivedAt } = exchange
   const born = bornAt(fields, exchange)
   // The operator's lifetime counts from arrival: the age in another cache is measured against the origin's.
   const freshUntil = (isAssigned(lifetime) ? receivedAt : born) + lifetime.duration
@@ -193,7 +197,9 @@ function termsFor(exchange: Exchange, directives: ReplyDirectives, lifetime: Lif
   // RFC 9111 §4.2.4.
   const forbidsStale = directives.mustRevalidate || directives.proxyRevalidate || directives.noCache
   const staleAllowed = !forbidsStale && lifetime.source !== 'invalid'
-  const operatorMayExtend = staleAllowed && lifetime.source !== 'none'
+  // An origin that has a known user's every request revalidated is checking credentials that way.
+  const checksCredentials = lifetime.duration === 0 && (audience.authorized || audience.cookies)
+  const operatorMayExtend = staleAllowed && lifetime.source !== 'none' && !checksCredentials
   const window = (origins: number | undefined, operators = 0) =>
     staleAllowed ? (origins ?? (operatorMayExtend ? operators : 0)) : 0
 

@@ -108,7 +108,7 @@ export function fromWebStream(stream: ReadableStream<Uint8Array>): ByteStream {
   }
 }
 
-export function toWebBody(body: Body): BodyInit | null {
+export function toWebBody(body: Body): ReadableStream<Uint8Array> | Uint8Array<ArrayBuffer> | null {
   if (!isStream(body)) return body as Uint8Array<ArrayBuffer> | null
   return new ReadableStream<Uint8Array>(
     {

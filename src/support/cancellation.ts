@@ -1,3 +1,5 @@
+import { clientGone } from './errors.ts'
+
 /**
  * A one-shot signal that lives as long as one request. It stands in for AbortController, which costs more to
  * construct than a cache hit costs to serve.
@@ -18,6 +20,14 @@ export class Cancellation {
     if (this.cancelled) listener()
     else if (this.#listeners) this.#listeners.push(listener)
     else this.#listeners = [listener]
+  }
+
+  /** Settles as `promise` does, or rejects on cancellation. */
+  race<Value>(promise: Promise<Value>): Promise<Value> {
+    return new Promise((resolve, reject) => {
+      this.onCancel(() => reject(clientGone()))
+      promise.then(resolve, reject)
+    })
   }
 
   cancel(): void {

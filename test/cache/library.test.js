@@ -41,9 +41,17 @@ describe('options', () => {
     expect(() => createCache(options)).toThrow(new ForeshoreError('invalid-options', message))
   })
 
-  test.each([{}, { tags: [] }, { soft: true }, { tag: ['a'] }, { urls: ['products'] }, { tags: 'a' }, null])(
-    'purge(%j) is an error, not a purge of nothing',
-    (purge) => expect(createCache().purge(purge)).rejects.toMatchObject({ code: 'invalid-purge' }),
+  test.each([
+    {},
+    { tags: [] },
+    { soft: true },
+    { tag: ['a'] },
+    { urls: ['products'] },
+    { urls: ['/products/*'] },
+    { tags: 'a' },
+    null,
+  ])('purge(%j) is an error, not a purge of nothing', (purge) =>
+    expect(createCache().purge(purge)).rejects.toMatchObject({ code: 'invalid-purge' }),
   )
 })
 
@@ -119,6 +127,46 @@ describe('wrap', () => {
     (options) =>
       expect(setUp(options).cache.wrap(() => new Response())(get('/'))).rejects.toThrow(/function must return text/),
   )
+
+  test('two handlers never share an entry, and one that is wrapped again keeps its own', async () => {
+    const { cache } = setUp({ defaultTtl: '1m' })
+    const [admin, shop] = ['admin', 'shop'].map((text) => () => new Response(text))
+    await read(cache.wrap(admin)(get('/')))
+    expect((await read(cache.wrap(shop)(get('/')))).body).toBe('shop')
+    expect(await read(cache.wrap(admin)(get('/')))).toMatchObject({ body: 'admin', cache: 'HIT' })
+  })
+
+  test('an offer of h2c is cached and invalidates like any request, and a WebSocket is left alone', async () => {
+    const original = new Response('page')
+    const fetch = setUp({ defaultTtl: '1m' }).cache.wrap(() => original.clone())
+    const outcomes = []
+    for (const [method, upgrade] of [
+      ['GET', 'h2c'],
+      ['GET', 'h2c'],
+      ['PUT', 'h2c'],
+      ['GET', 'h2c'],
+      ['GET', 'websocket'],
+    ]) {
+      outcomes.push((await read(fetch(get('/', { method, headers: { upgrade } })))).cache)
+    }
+    expect(outcomes).toEqual(['MISS', 'HIT', 'BYPASS', 'MISS', undefined])
+  })
+
+  test("a handler's signal fires when the client of an unshared stream leaves", async () => {
+    const signals = []
+    const events = ({ signal }) => {
+      signals.push(signal)
+      return new Response(new ReadableStream(), { headers: { 'Content-Type': 'text/event-stream' } })
+    }
+    const app = new Hono().use(setUp().cache.middleware()).get('/', (c) => events(c.req.raw))
+    for (const fetch of [setUp().cache.wrap(events), app.fetch]) {
+      const controller = new AbortController()
+      await fetch(get('/', { signal: controller.signal }))
+      expect(signals.at(-1).aborted).toBe(false)
+      controller.abort()
+      expect(signals.at(-1).aborted).toBe(true)
+    }
+  })
 
   test('a perUser function partitions by what it returns', async () => {
     const { cache } = setUp({ perUser: ({ headers }) => headers.get('cookie')?.match(/user=(\w+)/)?.[1] })
@@ -226,6 +274,48 @@ describe('middleware', () => {
     }
   })
 
+  test('authentication that is mounted after it still keeps a reply from being shared', async () => {
+    const secret = 'a test secret'
+    const app = new Hono()
+      .use(setUp({ defaultTtl: '1m' }).cache.middleware(), jwt({ secret, alg: 'HS256', headerName: 'x-token' }))
+      .get('/', (c) => c.text(c.get('jwtPayload').sub))
+    const headers = { 'x-token': `Bearer ${await sign({ sub: 'ann' }, secret)}` }
+    expect(await read(app.request('/', { headers }))).toMatchObject({ body: 'ann', detail: 'authorization' })
+    expect((await app.request('/')).status).toBe(401)
+  })
+
+  test.each([
+    ['Cache-Control', 'private'],
+    ['Vary', 'X-Key'],
+  ])('%s: %s from earlier middleware is obeyed', async (name, value) => {
+    const app = new Hono()
+      .use((c, next) => c.header(name, value) ?? next(), setUp({ defaultTtl: '1m' }).cache.middleware())
+      .get('/', (c) => c.text(c.req.header('x-key')))
+    for (const key of ['ann', 'bob']) {
+      const reply = await read(app.request('/', { headers: { 'x-key': key } }))
+      expect([reply.body, reply.headers[name.toLowerCase()]]).toEqual([key, value])
+    }
+  })
+
+  test('mounted twice it does not wait on itself', async () => {
+    const { cache } = setUp({ defaultTtl: '1m' })
+    const app = new Hono().use(cache.middleware()).get('/', cache.middleware(), (c) => c.text('page'))
+    expect((await read(app.request('/'))).body).toBe('page')
+  })
+
+  test("a refresh that finds the page gone retires it, and the app's own 404 shows", async () => {
+    const { cache, clock } = setUp({ defaultTtl: '1m', staleWhileRevalidate: '1d' })
+    let exists = true
+    const app = new Hono()
+      .use(cache.middleware())
+      .get('/', (c) => (exists ? c.text('page') : c.notFound()))
+      .notFound((c) => c.text('no such page', 404))
+    await read(app.request('/'))
+    exists = false
+    clock.advance('61s')
+    await until(async () => (await read(app.request('/'))).body === 'no such page')
+  })
+
   test('caches a POST whose body earlier middleware has read', async () => {
     const app = new Hono().post(
       '/',
@@ -284,6 +374,39 @@ describe('fetch', () => {
     expect((await read(cache.fetch(origin.url))).cache).toBe('MISS')
   })
 
+  test('a write that redirects invalidates where it leads', async () => {
+    const origin = await withOrigin()
+    origin.reply('/list', { cc: 'max-age=60' })
+    origin.reply('/add', { status: 303, headers: { Location: '/list' } })
+    const { cache } = setUp()
+    await read(cache.fetch(`${origin.url}/list`))
+    await read(cache.fetch(`${origin.url}/add`, { method: 'POST' }))
+    expect((await read(cache.fetch(`${origin.url}/list`))).cache).toBe('MISS')
+  })
+
+  test('leaves the URL and the ETag as plain fetch does', async () => {
+    const origin = await withOrigin()
+    origin.reply('/%7Ea/100%', { headers: { ETag: '"a"', 'Content-Encoding': 'gzip' }, body: gzipSync('text') })
+    expect(await read(setUp().cache.fetch(`${origin.url}/%7Ea/100%`))).toMatchObject({
+      body: 'text',
+      headers: { etag: '"a"' },
+    })
+  })
+
+  test('the signal also ends the wait for a body, or for a range of one', async () => {
+    const origin = await withOrigin()
+    for (const headers of [{}, { range: 'bytes=0-0' }]) {
+      const started = origin.stream('/', { cc: 'max-age=60' })
+      const controller = new AbortController()
+      const { cache } = setUp()
+      const reading = read(cache.fetch(origin.url, { headers, signal: controller.signal }))
+      await started
+      await cache.fetch(origin.url, { method: 'HEAD' })
+      controller.abort('enough')
+      await expect(reading).rejects.toBe('enough')
+    }
+  })
+
   test("rejects with the signal's reason, or with a code", async () => {
     const origin = await withOrigin()
     const held = origin.hold('/')
@@ -338,6 +461,16 @@ describe('remember', () => {
     clock.advance('90s')
     expect(await cache.remember('k', options, fail)).toBe('good')
     expect(errors).toMatchObject([{ code: 'compute-failed', cause: failure }])
+  })
+
+  test('callers wait out slow work', async () => {
+    const { cache, clock } = setUp({ defaultTtl: '1h' })
+    const work = deferred()
+    let calls = 0
+    const all = Promise.all(times(5, () => cache.remember('k', {}, () => ++calls && work.promise)))
+    clock.advance('5m')
+    work.resolve('done')
+    expect([await all, calls]).toEqual([times(5, () => 'done'), 1])
   })
 
   test('needs a lifetime', () => expect(setUp().cache.remember('k', {}, () => 1)).rejects.toThrow(/needs a ttl/))

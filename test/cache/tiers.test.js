@@ -135,7 +135,7 @@ describe('two nodes over one store', () => {
   test.each(['refusing', 'silent'])(
     'a store that is %s fails no read, fails a purge, and is used again',
     async (health) => {
-      const { clock, parts, a, b } = fleet()
+      const { clock, parts, a, b, join } = fleet()
       const afterDeadline = async (start, deadline) => {
         const before = parts.calls
         const pending = start().catch((error) => error)
@@ -151,7 +151,7 @@ describe('two nodes over one store', () => {
       parts.health = 'up'
       await a.get('/later')
       await until(() => parts.values.size >= 2)
-      await until(async () => (await site(parts.backend(), () => new Response()).get('/later')).detail === 'shared')
+      await until(async () => (await join().get('/later')).detail === 'shared')
       expect((await b.get('/later')).detail).toBe('shared')
     },
   )

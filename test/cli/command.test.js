@@ -58,6 +58,7 @@ describe('usage', () => {
     ],
     [['serve', '--origin', 'localhost:1', '--port', 'x'], '--port: "x" is not a port'],
     [['serve', '--origin', 'localhost:1', '--memory-size', '256'], '--memory-size: 256 bytes is too little'],
+    [['serve', '--origin', 'localhost:1', '--host', '127.0.0.1:80'], 'the port in --port'],
     [['purge', '--soft'], 'Say what to purge'],
     [['purge', 'products'], '"products" is not a URL or a path'],
   ])('%j exits 2 with one line', async (args, message) => {

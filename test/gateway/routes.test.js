@@ -56,6 +56,36 @@ describe('routes', () => {
     }
   })
 
+  test("no spelling of a path or host gets round a route's policies", async () => {
+    const guarded = (route) => ({ ...route, policies: [(c) => c.text('no', 401)], upstream: says('secret') })
+    const { send } = setUp({
+      routes: [
+        ...['/admin/*', '/@me', '/Caps', '/a%20b'].map((path) => guarded({ path })),
+        ...['a.test:80', 'b.test.'].map((host) => guarded({ path: '/*', host })),
+        { path: '/files/:name', upstream: says('open') },
+        guarded({ path: '/files/*' }),
+        { path: '/*', upstream: says('open') },
+      ],
+    })
+    const statuses = {
+      401: ['/admin/X', '/@me', '/Caps', '/a b', 'http://a.test/', 'http://b.test/'],
+      400: [
+        'http://shop.test//admin/x',
+        '/admin%2Fx',
+        '/ADMIN/x',
+        '/admin;a/x',
+        '/%40me',
+        '/@me/',
+        '/caps/',
+        '/files/..%2Fadmin',
+      ],
+      200: ['/Other//x/', '/administrator', '/files/A%2Fb', 'http://a.test:81/'],
+    }
+    for (const [status, urls] of Object.entries(statuses)) {
+      for (const url of urls) expect((await send(url)).status, url).toBe(Number(status))
+    }
+  })
+
   test("an upstream's path goes before the request's, which cannot climb out of it", async () => {
     const origin = await withOrigin()
     const { send } = setUp({ routes: [{ path: '/*', upstream: new URL(`${origin.url}/v1/`) }] })
@@ -141,6 +171,38 @@ describe('policies', () => {
     await closed
   })
 
+  test('one that answers without waiting ends the request at the origin', async () => {
+    const origin = await withOrigin()
+    const held = origin.hold('/')
+    const impatient = async (c, next) => {
+      await Promise.race([next(), held.arrived])
+      return c.text('too slow', 504)
+    }
+    const { send, errors } = setUp({
+      routes: [{ path: '/', policies: [impatient], upstream: origin.url, cache: false }],
+    })
+    expect((await send('/')).status).toBe(504)
+    await held.closed
+    expect(errors).toEqual([])
+  })
+
+  test('one that rebuilds the request keeps its length right, and may move its path', async () => {
+    const rebuilds = (body) => (c, next) => {
+      c.req.raw = new Request(new Request('http://shop.test/new', c.req.raw), { body })
+      return next()
+    }
+    const upstream = async (c) => c.text(`${c.req.path} ${c.req.header('content-length')} ${await c.req.text()}`)
+    for (const [body, expected] of [
+      [undefined, '/new 3 abc'],
+      ['longer', '/new 6 longer'],
+    ]) {
+      const { send } = setUp({ routes: [{ path: '/old', policies: [rebuilds(body)], upstream }] })
+      expect((await send('/old', { method: 'POST', body: 'abc', headers: { 'content-length': '3' } })).body).toBe(
+        expected,
+      )
+    }
+  })
+
   test("Hono's bodyLimit passes a small upload and stops a large one", async () => {
     const origin = await withOrigin()
     origin.reply('/', ({ body }) => ({ body }))
@@ -167,6 +229,7 @@ describe('options', () => {
     [{ routes: [{ path: '/*' }] }, 'routes[0].upstream is required'],
     [{ routes: [route, { ...route, path: 'a' }] }, 'routes[1].path: "a" is not a path'],
     [{ routes: [{ ...route, path: '/:id{[}' }] }, 'routes[0].path: "/:id{[}" is not a valid pattern'],
+    [{ routes: [{ ...route, path: '/f/*.pdf' }] }, 'has a * that is not a whole segment'],
     [{ routes: [{ ...route, cache: { tll: 5 } }] }, 'routes[0].cache.tll is not an option; did you mean ttl?'],
     [
       { routes: [{ ...route, upstream: 'https://ann:hunter2@a.test' }] },

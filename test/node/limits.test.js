@@ -28,6 +28,7 @@ describe('bad requests', () => {
     ['no host', 400, 'GET / HTTP/1.1\r\n\r\n'],
     ['a path in the host', 400, 'GET /b HTTP/1.1\r\nHost: shop.test/a\r\n\r\n'],
     ['a fragment', 400, head('GET /a#b')],
+    ['an unknown expectation', 417, head('GET /', 'Expect: rain')],
     ['CONNECT', 501, head('CONNECT shop.test:443')],
   ])('%s gets %i, as a problem document, and never reaches the origin', async (_, status, text) => {
     const { origin, wire } = await startProxy()
@@ -122,6 +123,7 @@ describe('closing', () => {
     await idle.received(/404/)
     const slowReader = wire(head('GET /big'))
     await once(slowReader.socket, 'data').then(() => slowReader.socket.pause())
+    const begun = wire('GET / HTTP/1.1\r\n')
     const held = origin.hold('/slow', { body: 'done' })
     const waiting = wire(head('GET /slow'))
     await held.arrived
@@ -129,6 +131,8 @@ describe('closing', () => {
     const closed = server.close()
     await Promise.all([idle.closed, unused.closed])
     await expect(send('/')).rejects.toMatchObject({ code: 'ECONNREFUSED' })
+    begun.send('Host: shop.test\r\n\r\n')
+    expect(await begun.closed).toMatch(/^HTTP\/1.1 404/)
     held.release()
     expect(await waiting.closed).toMatch(/Connection: close.*done$/s)
     slowReader.socket.resume()

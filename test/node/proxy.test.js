@@ -162,7 +162,7 @@ describe('uploads and downloads', () => {
   })
 
   test('a GET with a body passes through and is not cached', async () => {
-    const { origin, send } = await startProxy()
+    const { origin, send } = await startProxy({ policies: [(_, next) => next()] })
     origin.reply('/', ({ body }) => ({ cc: 'max-age=60', body }))
     for (const body of ['a', 'b'])
       expect(await send('/', { body, headers: { 'content-length': 1 } })).toMatchObject({
@@ -192,6 +192,37 @@ describe('uploads and downloads', () => {
       expect(request.complete).toBe(request.method === 'DELETE')
     }
     expect(errors).toEqual([])
+  })
+
+  test('a refusal that closes the connection on a large upload still reaches the client', async () => {
+    const { origin, send } = await startProxy()
+    origin.raw('/', ({ socket }) =>
+      socket.write('HTTP/1.1 413 No\r\nContent-Length: 0\r\n\r\n', () => socket.destroy()),
+    )
+    const upload = { method: 'PUT', body: Buffer.alloc(8 << 20), headers: { connection: 'keep-alive' } }
+    for (let i = 0; i < 8; i++) expect((await send('/', upload)).status).toBe(413)
+  })
+
+  test('a body with no length is whole if its connection closes, and not if it is reset', async () => {
+    const { origin, fetch, send } = await startProxy()
+    for (const ending of ['resetAndDestroy', 'end']) {
+      const arrived = deferred()
+      origin.raw('/', ({ socket }) => {
+        socket.write('HTTP/1.1 200 OK\r\nCache-Control: max-age=60\r\nConnection: close\r\n\r\ntext')
+        arrived.resolve(socket)
+      })
+      const reply = await fetch('/')
+      expect(reply.headers.get('x-cache')).toBe('MISS')
+      ;(await arrived.promise)[ending]()
+      expect(await reply.text().catch(() => 'failed')).toBe(ending === 'end' ? 'text' : 'failed')
+    }
+    expect((await send('/')).cache).toBe('HIT')
+  })
+
+  test('a 205 never promises a body', async () => {
+    const { origin, wire } = await startProxy()
+    origin.raw('/', ({ socket }) => socket.write('HTTP/1.1 205 Reset\r\nContent-Length: 5\r\n\r\nhello'))
+    expect(await wire(head('GET /', CLOSE)).closed).toContain('Content-Length: 0\r\n')
   })
 
   test('a client that does not read holds the origin back', async () => {
@@ -231,6 +262,7 @@ describe('uploads and downloads', () => {
 
   test.each([
     'not HTTP\r\n\r\n',
+    'HTTP/1.1 200 OK\r\nTransfer-Encoding: gzip, chunked\r\n\r\n0\r\n\r\n',
     'HTTP/1.1 200 OK\r\nContent-Length: 1\r\nContent-Length: 2\r\n\r\nab',
     'HTTP/1.1 200 OK\r\nContent-Length: 1\r\nTransfer-Encoding: chunked\r\n\r\n0\r\n\r\n',
     'HTTP/1.1 200 OK\r\nX-A: \x01\r\nContent-Length: 0\r\n\r\n',
@@ -287,6 +319,19 @@ describe('WebSockets', () => {
       ['/elsewhere', 400],
     ]) {
       expect((await once(open(path), 'unexpected-response'))[1].statusCode).toBe(status)
+    }
+  })
+
+  test('an ordinary reply to a handshake ends when its client leaves or stalls', async () => {
+    const { origin, wire } = await startProxy({}, { stall: 200 })
+    for (const stalls of [false, true]) {
+      const started = origin.stream('/', {})
+      const connection = wire(head('GET /', 'Connection: Upgrade', 'Upgrade: websocket'))
+      const response = await started
+      await connection.received(/200 OK/)
+      if (stalls) response.write(Buffer.alloc(64 << 20))
+      connection.socket[stalls ? 'pause' : 'end']()
+      await once(response, 'close')
     }
   })
 

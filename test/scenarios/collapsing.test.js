@@ -1,3 +1,4 @@
+import { once } from 'node:events'
 import { expect } from 'vitest'
 import { readText } from '../support/client.js'
 import { validated } from '../support/origin.js'
@@ -202,4 +203,44 @@ scenario('a refresh that comes back private retires the stale entry', async ({ o
     return text !== 'public' && text
   })
   expect(reply).toBe('private 3')
+})
+
+scenario("one client's bad request costs the others neither their entry nor their queue", async ({ origin, start }) => {
+  const gateway = await start()
+  origin.reply('/a', { cc: 'max-age=1, stale-if-error=600', body: 'v1' })
+  await gateway.get('/a')
+  await gateway.advance('2s')
+  origin.reply('/a', { status: 400 })
+  await gateway.get('/a')
+  const held = origin.hold('/a', { status: 503 })
+  const all = Promise.all(times(3, () => gateway.text('/a')))
+  await gateway.queued(2)
+  held.release()
+  expect(await all).toEqual(['v1', 'v1', 'v1'])
+})
+
+scenario('after a purge, requests for a URL that was uncacheable queue again', async ({ origin, start }) => {
+  const gateway = await start()
+  await gateway.get('/news')
+  await gateway.purge({ urls: ['/news'] })
+  const held = origin.hold('/news', CACHEABLE)
+  const all = Promise.all(times(3, () => gateway.text('/news')))
+  await gateway.queued(2)
+  held.release()
+  expect(await all).toEqual(['done', 'done', 'done'])
+})
+
+scenario('a refresh that turns out too large retires the stale entry', async ({ origin, start }) => {
+  const gateway = await start({ maxEntrySize: 10 })
+  origin.reply('/a', { cc: 'max-age=1, stale-while-revalidate=600', body: 'old' })
+  await gateway.get('/a')
+  await gateway.advance('2s')
+  origin.reply('/a', { cc: 'no-store', body: 'new' })
+  const started = origin.stream('/a', { cc: 'max-age=60' })
+  await gateway.get('/a')
+  const response = await started
+  response.write('more than ten bytes')
+  await once(response, 'close')
+  await until(async () => (await gateway.get('/a')).cache !== 'STALE')
+  expect(origin.count()).toBe(3)
 })

@@ -245,3 +245,24 @@ scenario("one user's private reply neither evicts nor unqueues the public one", 
   held.release()
   expect(await all).toEqual(['all', 'all', 'all'])
 })
+
+scenario(
+  "the operator's windows do not share a reply that the origin checks for each known user",
+  async ({ origin, start }) => {
+    const gateway = await start({ staleWhileRevalidate: '1m', staleIfError: '1m', browserTtl: '1h' })
+    for (const [index, cc] of ['s-maxage=0', 'public, max-age=0', 'no-cache, must-revalidate'].entries()) {
+      origin.reply(`/${index}`, validated({ cc, body: 'secret' }))
+      expect((await gateway.get(`/${index}`, ALICE)).headers['cache-control']).toContain('private')
+      origin.reply(`/${index}`, { status: 503 })
+      expect((await gateway.get(`/${index}`)).status).toBe(503)
+    }
+  },
+)
+
+scenario('a request with a cookie does not displace the entry that anonymous ones use', async ({ origin, start }) => {
+  const gateway = await start({ defaultTtl: '10m' })
+  origin.reply('/p', validated({ cc: 'public' }))
+  await gateway.get('/p')
+  await gateway.get('/p', { cookie: '_ga=1' })
+  expect((await gateway.get('/p')).cache).toBe('HIT')
+})

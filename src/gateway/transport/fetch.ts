@@ -1,9 +1,10 @@
 import { sendByFetch } from '../../cache/by-fetch.ts'
+import { fromResponse } from '../../cache/web.ts'
 import type { Transport } from './transport.ts'
 
 export function connect(origin: string): Transport {
   return {
-    send: (request, call) => sendByFetch(request, { ...call, url: origin + request.target }),
+    send: async (request, call) => fromResponse(await sendByFetch(request, { ...call, url: origin + request.target })),
     close: async () => {},
   }
 }

@@ -1,17 +1,18 @@
 import type { Duplex } from 'node:stream'
 import type { Dispatcher, Pool } from 'undici'
 import type { Call } from '../../cache/upstream.ts'
-import { endToEndFields, filterFields, getField, trimSpace } from '../../http/fields.ts'
+import { endToEndFields, filterFields, getField, hasField, trimSpace, withField } from '../../http/fields.ts'
 import type { HttpRequest, Reply } from '../../http/message.ts'
 import { allowsBody } from '../../http/status.ts'
 import { incompleteBody, isStream, iterate } from '../../support/bytes.ts'
 import { clientGone, ForeshoreError, hasCode, originUnreachable, systemCode } from '../../support/errors.ts'
 import { Pipe, type PipeSource } from '../../support/pipe.ts'
 import { KB, MINUTE, SECOND } from '../../support/units.ts'
+import { currentSocketFailure, watchingSockets } from './socket-faults.ts'
 import type { Transport } from './transport.ts'
 
+const CONNECT_TIMEOUT = 10 * SECOND
 const POOL_OPTIONS = {
-  connectTimeout: 10 * SECOND,
   // The cache has its own deadline for the head.
   headersTimeout: 0,
   // The longest silence in a body that passes through, such as an event stream.
@@ -27,8 +28,8 @@ function isSentAsGiven(name: string): boolean {
 /** Unlike `fetch`, a dispatcher leaves encoded bytes, repeated fields and interim replies as they are. */
 export function connect(origin: string): Transport {
   let pool: Pool | undefined
-  const loading = import('undici').then(({ Pool }) => {
-    pool = new Pool(origin, POOL_OPTIONS)
+  const loading = import('undici').then(({ Pool, buildConnector }) => {
+    pool = new Pool(origin, { ...POOL_OPTIONS, connect: watchingSockets(buildConnector({ timeout: CONNECT_TIMEOUT })) })
     return pool
   })
   return {
@@ -59,6 +60,7 @@ class Receiver implements PipeSource {
   #abort: ((error: Error) => void) | undefined
   #resume: (() => void) | undefined
   #pipe: Pipe | undefined
+  #endsWithConnection = false
   #isOver = false
 
   constructor(method: string, call: Call, resolve: (reply: Reply) => void, reject: (error: unknown) => void) {
@@ -74,19 +76,26 @@ class Receiver implements PipeSource {
   }
 
   onHeaders(status: number, raw: Buffer[], resume: () => void, reason: string): boolean {
-    const fields = endToEndFields(decode(raw))
+    const sent = decode(raw)
+    const fields = endToEndFields(sent)
     if (status < 200) {
       if (status === 102 || status === 103) this.#call.onInterim?.(status, fields)
       return true
     }
+    // None of these was asked for, and the field that names them does not travel on.
+    const coding = getField(sent, 'transfer-encoding') ?? ''
+    if (/gzip|deflate|compress/i.test(coding)) throw new Error('The reply has a transfer coding other than chunked')
     const statusText = /^[ -~]+$/.test(reason) ? reason : undefined
     if (this.#method === 'HEAD' || !allowsBody(status)) {
-      this.#resolve({ status, statusText, fields, body: null })
+      // A 205 is framed like any reply, so a length left on it would have the client wait for a body.
+      const framed = status === 205 ? withField(fields, 'Content-Length', '0') : fields
+      this.#resolve({ status, statusText, fields: framed, body: null })
       return true
     }
     const pipe = new Pipe(this)
     this.#pipe = pipe
     this.#resume = resume
+    this.#endsWithConnection = !hasField(sent, 'content-length') && !/chunked$/i.test(coding)
     // By then the rest of this packet is parsed, and a small body can go on in one piece.
     queueMicrotask(() => this.#resolve({ status, statusText, fields, body: pipe.asBody() }))
     return true
@@ -98,7 +107,9 @@ class Receiver implements PipeSource {
 
   onComplete(): void {
     this.#isOver = true
-    this.#pipe?.end()
+    const failure = currentSocketFailure()
+    if (failure && this.#endsWithConnection) this.onError(failure)
+    else this.#pipe?.end()
   }
 
   onUpgrade(status: number, raw: Buffer[], socket: Duplex): void {
@@ -110,9 +121,8 @@ class Receiver implements PipeSource {
 
   onError(error: Error): void {
     this.#isOver = true
-    if (this.#pipe)
-      this.#pipe.fail(hasCode(error, 'client-gone') ? error : incompleteBody('the origin broke off', error))
-    else this.#reject(failureOf(error))
+    if (!this.#pipe) this.#reject(failureOf(error))
+    else this.#pipe.fail(hasCode(error, 'client-gone') ? error : incompleteBody('the origin broke off', error))
   }
 
   resume(): void {

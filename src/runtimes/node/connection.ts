@@ -3,8 +3,9 @@ import type { Socket } from 'node:net'
 import type { Duplex } from 'node:stream'
 import { failureReply } from '../../cache/failure.ts'
 import type { Client, Dispatch } from '../../gateway/inbound.ts'
+import { withCacheStatus } from '../../http/cache-status.ts'
 import type { Fields } from '../../http/fields.ts'
-import type { Reply } from '../../http/message.ts'
+import type { HttpRequest, Reply } from '../../http/message.ts'
 import { type Problem, problemReply } from '../../http/problem.ts'
 import { discard, isStream } from '../../support/bytes.ts'
 import { Cancellation } from '../../support/cancellation.ts'
@@ -23,6 +24,8 @@ export const TOO_SLOW: Problem = { status: 408, code: 'client-timeout', detail: 
 export interface Service {
   readonly dispatch: Dispatch
   readonly report: (error: unknown) => void
+  /** How long a client may pause, in milliseconds. */
+  readonly stall: number
   /** Each reply is to be the last on its connection. */
   isDraining: boolean
 }
@@ -60,6 +63,7 @@ export class Connection {
   readonly #open = new Set<Exchange>()
   #isTunnel = false
   #hasRefused = false
+  #bytesAnswered = 0
 
   constructor(socket: Socket, service: Service) {
     this.#socket = socket
@@ -74,13 +78,21 @@ export class Connection {
     return this.#open.size === 0 && this.#socket.writableLength === 0 && !this.#isTunnel
   }
 
-  /** Silence on the socket is then not the client's doing. */
-  get awaitsOrigin(): boolean {
-    return this.#open.size > 0 && this.#socket.writableLength === 0
+  get isTunnel(): boolean {
+    return this.#isTunnel
   }
 
-  get awaitsUpload(): boolean {
-    return [...this.#open].some(({ upload }) => upload?.starved)
+  /** Part of another request has come. */
+  get isReceiving(): boolean {
+    return this.#socket.bytesRead > this.#bytesAnswered
+  }
+
+  /** The socket's timeout has passed. That is the client's doing unless it is waiting for the origin. */
+  onSilence(): void {
+    const socket = this.#socket
+    if ([...this.#open].some(({ upload }) => upload?.starved)) this.refuse(TOO_SLOW)
+    else if (this.#open.size > 0 && socket.writableLength === 0) socket.setTimeout(this.#service.stall)
+    else socket.destroy()
   }
 
   accept(incoming: IncomingMessage, outgoing: ServerResponse, wantsWebSocket = false): void {
@@ -103,7 +115,7 @@ export class Connection {
       this.#hasRefused = true
     }
     try {
-      const reply = isRefused ? problemReply(request) : this.#service.dispatch(request, exchange)
+      const reply = isRefused ? problemReply(request) : this.#dispatch(request, exchange)
       if (!(reply instanceof Promise)) this.#send(exchange, reply)
       else {
         this.#open.add(exchange)
@@ -132,6 +144,12 @@ export class Connection {
     // Closing with input unread sends a reset, which could overtake the reply.
     socket.end(body as Uint8Array)
     setTimeout(() => socket.destroy(), LINGER).unref()
+  }
+
+  #dispatch(request: HttpRequest, exchange: Exchange): Reply | Promise<Reply> {
+    // RFC 9110 §9.3.7: this asks about the server itself, and no route has that path.
+    if (request.target !== '*') return this.#service.dispatch(request, exchange)
+    return withCacheStatus({ status: 204, fields: [], body: null }, { outcome: 'BYPASS', detail: 'method' })
   }
 
   #send(exchange: Exchange, reply: Reply): void {
@@ -164,6 +182,7 @@ export class Connection {
   #finish(exchange: Exchange): void {
     if (this.#open.size > 0) this.#open.delete(exchange)
     exchange.upload?.cancel()
+    this.#bytesAnswered = this.#socket.bytesRead
   }
 
   #fail(exchange: Exchange, error: unknown): void {

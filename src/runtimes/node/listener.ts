@@ -1,14 +1,14 @@
 import { once } from 'node:events'
-import { createServer, type IncomingMessage, type Server, ServerResponse } from 'node:http'
+import { createServer, type Server } from 'node:http'
 import type { AddressInfo, Socket } from 'node:net'
 import type { Dispatch } from '../../gateway/inbound.ts'
 import { MAX_TARGET_LENGTH } from '../../http/address.ts'
-import { fieldLines, getField, withoutFields } from '../../http/fields.ts'
 import { type Problem, URI_TOO_LONG } from '../../http/problem.ts'
 import { ForeshoreError, systemCode } from '../../support/errors.ts'
 import { KB, SECOND } from '../../support/units.ts'
 import { Connection, type Service, TOO_SLOW } from './connection.ts'
 import { TOO_MANY_FIELDS } from './read-request.ts'
+import { upgrade } from './upgrade.ts'
 
 /** In milliseconds. */
 export const TIMEOUTS = {
@@ -40,7 +40,7 @@ export interface Listener {
 
 export async function listen(dispatch: Dispatch, options: ListenOptions): Promise<Listener> {
   const { host, report, timeouts = TIMEOUTS } = options
-  const service: Service = { dispatch, report, isDraining: false }
+  const service: Service = { dispatch, report, stall: timeouts.stall, isDraining: false }
   const connections = new Map<Socket, Connection>()
   const server = createServer({
     maxHeaderSize: 32 * KB,
@@ -60,24 +60,16 @@ export async function listen(dispatch: Dispatch, options: ListenOptions): Promis
     connections.set(socket, new Connection(socket, service))
     socket.once('close', () => connections.delete(socket))
   })
-  const accept = (incoming: IncomingMessage, outgoing: ServerResponse) => {
-    if (incoming.url === '*' && incoming.method === 'OPTIONS') outgoing.writeHead(204).end()
-    else connections.get(incoming.socket)?.accept(incoming, outgoing)
+  for (const event of ['request', 'checkContinue', 'checkExpectation']) {
+    server.on(event, (incoming, outgoing) => connections.get(incoming.socket)?.accept(incoming, outgoing))
   }
-  server.on('request', accept)
-  server.on('checkContinue', accept)
   server.on('upgrade', (incoming, socket: Socket, rest) => upgrade(server, connections.get(socket), incoming, rest))
   server.on('connect', (_, socket: Socket) => {
     socket.on('error', () => socket.destroy())
     connections.get(socket)?.refuse({ status: 501, code: 'connect', detail: 'This is not a forward proxy.' })
   })
   server.on('clientError', (error, socket) => connections.get(socket as Socket)?.refuse(problemOf(error)))
-  server.on('timeout', (socket: Socket) => {
-    const connection = connections.get(socket)
-    if (connection?.awaitsUpload) connection.refuse(TOO_SLOW)
-    else if (connection?.awaitsOrigin) socket.setTimeout(timeouts.stall)
-    else socket.destroy()
-  })
+  server.on('timeout', (socket: Socket) => connections.get(socket)?.onSilence())
 
   try {
     await once(server.listen({ host, port: options.port, backlog: 4096 }), 'listening')
@@ -105,42 +97,11 @@ async function drain(server: Server, connections: Map<Socket, Connection>, timeo
   const closed = once(server.close(), 'close')
   const deadline = Date.now() + timeout
   const poll = setInterval(() => {
-    for (const [socket, connection] of connections) if (connection.isIdle || Date.now() >= deadline) socket.destroy()
+    for (const [socket, connection] of connections)
+      if ((connection.isIdle && !connection.isReceiving) || Date.now() >= deadline) socket.destroy()
   }, DRAIN_POLL)
   await closed
   clearInterval(poll)
-}
-
-function upgrade(server: Server, connection: Connection | undefined, incoming: IncomingMessage, rest: Buffer): void {
-  const { socket, method, url, httpVersion, rawHeaders, headers } = incoming
-  if (!connection?.isIdle) {
-    socket.destroy()
-    return
-  }
-  socket.unshift(rest)
-  const hasBody = headers['transfer-encoding'] !== undefined || Number(headers['content-length'] ?? 0) > 0
-  if (
-    method === 'GET' &&
-    httpVersion === '1.1' &&
-    !hasBody &&
-    getField(rawHeaders, 'upgrade')?.toLowerCase() === 'websocket'
-  ) {
-    // Node has let go of the socket, so the reply needs setting up by hand.
-    socket.on('error', () => socket.destroy())
-    const outgoing = new ServerResponse(incoming)
-    const drained = () => outgoing.emit('drain')
-    outgoing.shouldKeepAlive = false
-    outgoing.assignSocket(socket)
-    outgoing.once('finish', () => socket.destroySoon())
-    socket.on('drain', drained)
-    connection.accept(incoming, outgoing, true)
-    return
-  }
-  // Any other offer, such as h2c, is declined by reading the request again without it. A tunnel for one would let a
-  // client send the origin requests that no route or policy sees.
-  const lines = Array.from(fieldLines(withoutFields(rawHeaders, 'upgrade')), ([name, value]) => `${name}: ${value}\r\n`)
-  socket.unshift(Buffer.from(`${method} ${url} HTTP/${httpVersion}\r\n${lines.join('')}\r\n`, 'latin1'))
-  server.emit('connection', socket)
 }
 
 function problemOf(error: Error & { code?: string; reason?: string; rawPacket?: Buffer }): Problem {

@@ -26,7 +26,8 @@ export function readRequest(incoming: IncomingMessage, outgoing: ServerResponse)
   let url = incoming.url as string
   // Repeated Host lines are joined with a comma, which no host has.
   let authority = getField(fields, 'host') ?? (incoming.httpVersionMinor === 0 ? 'localhost' : '')
-  if (url[0] !== '/') {
+  const isServerWide = url === '*' && incoming.method === 'OPTIONS'
+  if (url[0] !== '/' && !isServerWide) {
     // RFC 9112 §3.2.2: in absolute form, the host in the target is the one that counts.
     const [, named, rest = ''] = /^https?:\/\/([^/?]+)(.*)$/i.exec(url) ?? []
     if (named === undefined) return invalid('The request target is not a path.')
@@ -35,12 +36,15 @@ export function readRequest(incoming: IncomingMessage, outgoing: ServerResponse)
   }
   const host = normaliseHost(authority, 'http')
   if (host === undefined) return invalid('A request needs exactly one valid Host field.')
-  const target = normaliseTarget(url)
+  const target = isServerWide ? url : normaliseTarget(url)
   if (target === undefined) return invalid('The request target has a character that a URL cannot have.')
 
   const coding = getField(fields, 'transfer-encoding')
   if (coding !== undefined && (coding.toLowerCase() !== 'chunked' || incoming.httpVersionMinor === 0)) {
     return invalid('The only Transfer-Encoding accepted is chunked, in HTTP/1.1.')
+  }
+  if ((getField(fields, 'expect')?.toLowerCase() ?? '100-continue') !== '100-continue') {
+    return { status: 417, code: 'expectation', detail: 'The only expectation known is 100-continue.' }
   }
   const hasBody = coding !== undefined || Number(getField(fields, 'content-length') ?? 0) > 0
   const body = hasBody ? uploadOf(incoming, outgoing) : null

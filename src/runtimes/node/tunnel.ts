@@ -11,10 +11,7 @@ const IDLE_TIMEOUT = HOUR
 export function join(client: Socket, origin: Duplex, { status, fields }: Reply): void {
   client.write(rawHead(status, [...fields, 'Connection', 'Upgrade', 'Upgrade', 'websocket']), 'latin1')
   client.setKeepAlive(true, MINUTE)
-  client.setTimeout(IDLE_TIMEOUT, () => {
-    client.destroy()
-    origin.destroy()
-  })
+  client.setTimeout(IDLE_TIMEOUT, () => origin.destroy())
   for (const [from, to] of [
     [client, origin],
     [origin, client],

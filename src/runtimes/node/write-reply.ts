@@ -33,6 +33,10 @@ export async function writeStream(outgoing: ServerResponse, body: ByteStream, cl
 
 /** A head as Latin-1 text, for the replies that Node's server has no way to send. */
 export function rawHead(status: number, fields: Fields): string {
-  const lines = Array.from(fieldLines(fields), ([name, value]) => `${name}: ${value}\r\n`)
-  return `HTTP/1.1 ${status} ${STATUS_CODES[status]}\r\n${lines.join('')}\r\n`
+  return `HTTP/1.1 ${status} ${STATUS_CODES[status]}\r\n${rawFields(fields)}`
+}
+
+/** With the empty line that ends a head. */
+export function rawFields(fields: Fields): string {
+  return `${Array.from(fieldLines(fields), ([name, value]) => `${name}: ${value}\r\n`).join('')}\r\n`
 }

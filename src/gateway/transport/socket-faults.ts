@@ -1,0 +1,45 @@
+// Two cases in which undici would misjudge a connection that the origin has reset.
+
+import type { Socket } from 'node:net'
+import type { buildConnector } from 'undici'
+import { systemCode } from '../../support/errors.ts'
+
+let failure: Error | undefined
+
+/**
+ * The socket error that is being handled at this moment. undici completes a body that has no length when its
+ * connection is reset, but such a body is not whole (RFC 9112 §8).
+ */
+export function currentSocketFailure(): Error | undefined {
+  return failure
+}
+
+export function watchingSockets(connector: buildConnector.connector): buildConnector.connector {
+  return (options, callback) =>
+    connector(options, (...result) => {
+      if (result[1]) watch(result[1])
+      callback(...result)
+    })
+}
+
+type Done = (error?: Error | null) => void
+
+function watch(socket: Socket): void {
+  // Listeners run in order, and undici's come after this one.
+  socket.on('error', (error) => {
+    failure = error
+    queueMicrotask(() => {
+      failure = undefined
+    })
+  })
+
+  // An origin that refuses an upload replies and closes. A failed write would destroy the socket with that reply
+  // unread, so the failure is left for the reading side to find.
+  const forgiving =
+    (done: Done): Done =>
+    (error) =>
+      done(error && ['EPIPE', 'ECONNRESET'].includes(systemCode(error) ?? '') ? null : error)
+  const { _write: write, _writev: writeMany } = socket
+  socket._write = (chunk, encoding, done) => write.call(socket, chunk, encoding, forgiving(done))
+  if (writeMany) socket._writev = (chunks, done) => writeMany.call(socket, chunks, forgiving(done))
+}
