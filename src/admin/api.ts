@@ -1,4 +1,4 @@
-import { Hono } from 'hono'
+import { type Context, Hono } from 'hono'
 import type { PurgeResult } from '../backend/ports.ts'
 import type { PurgeOptions } from '../cache/purge-request.ts'
 import { toResponse } from '../cache/web.ts'
@@ -7,14 +7,18 @@ import { fromWebStream, isStream, readUpTo } from '../support/bytes.ts'
 import { sha256 } from '../support/digest.ts'
 import { hasCode } from '../support/errors.ts'
 import { MB } from '../support/units.ts'
+import { progressResponse } from './progress.ts'
+import { parseWarm, type Site, Warming } from './warm.ts'
 
-const MAX_BODY = MB
+const MAX_WARMINGS = 4
 
 export interface AdminOptions {
   /** Without one, only the probes are mounted. */
   readonly token: string | undefined
   readonly purge: (options: PurgeOptions) => Promise<PurgeResult>
-  readonly isReady: () => boolean
+  readonly site: Site
+  /** `degraded` is cut off from the coordinator, and still serving. */
+  readonly state: () => 'ready' | 'degraded' | 'draining'
   readonly report: (error: unknown) => void
 }
 
@@ -26,19 +30,22 @@ function refuse(problem: Problem, ...fields: string[]): Response {
 export function adminApi({
   token,
   purge,
-  isReady,
+  site,
+  state,
   report,
 }: AdminOptions): (request: Request) => Response | Promise<Response> {
   const app = new Hono()
   app.get('/healthz', (c) => c.json({ status: 'ok' }))
-  app.get('/readyz', (c) =>
-    isReady()
-      ? c.json({ status: 'ready' })
-      : refuse({ status: 503, code: 'not-ready', detail: 'No traffic is being taken.' }),
-  )
+  app.get('/readyz', (c) => {
+    const status = state()
+    return status === 'draining'
+      ? refuse({ status: 503, code: 'not-ready', detail: 'No traffic is being taken.' })
+      : c.json({ status })
+  })
   app.notFound(() => refuse({ status: 404, code: 'no-route', detail: 'The admin API has no such route.' }))
   app.onError((error) => {
-    if (hasCode(error, 'invalid-purge')) return refuse({ status: 400, code: error.code, detail: error.message })
+    if (hasCode(error, 'invalid-purge', 'invalid-warm'))
+      return refuse({ status: 400, code: error.code, detail: error.message })
     report(error)
     if (hasCode(error, 'purge-failed')) return refuse({ status: 503, code: error.code, detail: error.message })
     return refuse({ status: 500, code: 'handler-failed', detail: 'The request could not be handled.' })
@@ -52,14 +59,39 @@ export function adminApi({
     const detail = 'Send the admin token as Authorization: Bearer.'
     return refuse({ status: 401, code: 'admin-token', detail }, 'WWW-Authenticate', 'Bearer realm="foreshore"')
   })
-  app.post('/purge', async (c) => {
-    const bytes = await readUpTo(c.req.raw.body && fromWebStream(c.req.raw.body), MAX_BODY)
-    if (isStream(bytes)) return refuse({ status: 413, code: 'invalid-purge', detail: 'The body may have 1 MB.' })
-    const options = parseJson(bytes)
-    if (options !== undefined) return c.json(await purge(options as PurgeOptions))
-    return refuse({ status: 400, code: 'invalid-purge', detail: 'The body is not JSON; send, say, {"tags":["news"]}' })
+
+  /** Mounts a route that takes JSON of at most `limit` bytes. */
+  const post = (
+    name: string,
+    limit: number,
+    example: string,
+    act: (input: unknown, c: Context) => Promise<Response>,
+  ) => {
+    app.post(`/${name}`, async (c) => {
+      const code = `invalid-${name}`
+      const bytes = await readUpTo(c.req.raw.body && fromWebStream(c.req.raw.body), limit)
+      if (isStream(bytes)) return refuse({ status: 413, code, detail: `The body may have ${limit / MB} MB.` })
+      const input = parseJson(bytes)
+      return input === undefined
+        ? refuse({ status: 400, code, detail: `The body is not JSON; send, say, ${example}` })
+        : act(input, c)
+    })
+    app.all(`/${name}`, () => refuse({ status: 405, code: 'method', detail: 'Use POST.' }, 'Allow', 'POST'))
+  }
+
+  post('purge', MB, '{"tags":["news"]}', async (input, c) => c.json(await purge(input as PurgeOptions)))
+
+  let warmings = 0
+  post('warm', 64 * MB, '{"urls":["/"]}', async (input, c) => {
+    const warming = new Warming(site, parseWarm(input))
+    if (warmings >= MAX_WARMINGS)
+      return refuse({ status: 503, code: 'busy', detail: `${MAX_WARMINGS} runs are in progress.` })
+    warmings++
+    const finished = warming.run().finally(() => warmings--)
+    if (c.req.header('accept')?.includes('application/x-ndjson')) return progressResponse(warming, finished)
+    c.req.raw.signal.addEventListener('abort', () => warming.stop())
+    return c.json(await finished)
   })
-  app.all('/purge', () => refuse({ status: 405, code: 'method', detail: 'Purge with POST.' }, 'Allow', 'POST'))
   return app.fetch
 }
 

@@ -1,7 +1,8 @@
+import type { ByteStream } from '../support/bytes.ts'
 import type { Clock } from '../support/clock.ts'
 
 /**
- * Where a cache keeps its entries, and how its nodes agree. Get one from `memory()`; its members are internal.
+ * Where a cache keeps its entries, and how its nodes agree. Get one from `memory()`, `local()` or `redis()`.
  * Caches and gateways that are given the same backend share its memory and its purges.
  */
 export interface Backend {
@@ -10,7 +11,11 @@ export interface Backend {
   /** The tiers after memory, nearest first. */
   readonly stores: readonly Store[]
   readonly coordinator: Coordinator
+  /** Only `local()` has these, and their shape is not for others to rely on. */
+  readonly files?: BodyFiles | undefined
   readonly clock: Clock
+  /** Leaves the fleet, and closes files and connections. */
+  close(): Promise<void>
 }
 
 /**
@@ -20,16 +25,41 @@ export interface Backend {
 export interface Store {
   /** A token that names this tier in Cache-Status. */
   readonly name: string
-  /** Keys are 64 hexadecimal digits. A value past its expiry may still be returned. */
+  /** Keys are 64 hexadecimal digits. A value past its `ttl` may still be returned. */
   get(key: string): Promise<Uint8Array | undefined>
-  /** The value is of no use after `expiresAt`, in epoch milliseconds. The caller never changes `value` afterwards. */
-  put(key: string, value: Uint8Array, options: { expiresAt: number }): Promise<void>
+  /**
+   * Resolves with false, and changes nothing, if the key holds a value of a higher `rank`. The value is of no use after
+   * `ttl` milliseconds. The caller never changes it afterwards.
+   */
+  put(key: string, value: Uint8Array, options: { ttl: number; rank: number }): Promise<boolean>
   delete(key: string): Promise<void>
 }
 
 /** Holds the little that must be exact. Each concern is a member of its own, so an engine can serve some and not all. */
 export interface Coordinator {
   readonly purgeLog: PurgeLog
+  /** Without them, each process makes its own fetch. */
+  readonly leases?: Leases | undefined
+}
+
+/** Short leases, by which one node fetches for all. Names are 64 hexadecimal digits, and times are in milliseconds. */
+export interface Leases {
+  /** Takes the lease if it is free, and tells of its holder either way. `position` is kept for others to read. */
+  acquire(name: string, options: { ttl: number; position: number }): Promise<LeaseState>
+  /** Resolves with false if the lease has lapsed. It never takes one again. */
+  renew(name: string, token: number, ttl: number): Promise<boolean>
+  /** Does nothing unless `token` holds the lease. */
+  release(name: string, token: number): Promise<void>
+  /** Calls `wake` when a lease that `acquire` found taken is released, and perhaps at other times. */
+  watch(name: string, wake: () => void): () => void
+}
+
+export interface LeaseState {
+  readonly granted: boolean
+  /** When the holder got it, in microseconds on the coordinator's clock. It is the rank of what the holder stores. */
+  readonly token: number
+  readonly position: number
+  readonly expiresIn: number
 }
 
 /** A numbered log. Numbers only rise, even if the log is lost, for as long as any store holds an entry. */
@@ -38,12 +68,27 @@ export interface PurgeLog {
   append(purge: Purge): Promise<PurgeResult>
   /** Starts with a call of `skipTo`, and then delivers every record once, in order. Returns the way to stop. */
   follow(follower: PurgeFollower): () => void
+  /** Present if the log outlives this process. */
+  readonly view?: LogView | undefined
+}
+
+/** How far this process can rely on what it has heard of the log. */
+export interface LogView {
+  /** `behind` lasts a moment, as after a pause. Read on every hit, so it does no I/O. */
+  readonly state: 'current' | 'behind' | 'cut-off'
+  /** It has been `current` at least once. */
+  readonly hasCaughtUp: boolean
+  readonly whenCutOff: 'serve' | 'revalidate'
+  /** Resolves when it is no longer `behind`, or after a short deadline. */
+  settled(): Promise<void>
 }
 
 export interface PurgeFollower {
   /** The records up to `sequence` will not be delivered: they were trimmed, lost, or written before it followed. */
   skipTo(sequence: number): void
   apply(record: PurgeRecord): void
+  /** The log cannot be reached. */
+  onCutOff?(cause: unknown): void
 }
 
 /** What to purge. A URL or prefix is `host/path`, or `/path` for every host, with every escape decoded. */
@@ -53,6 +98,8 @@ export interface Purge {
   readonly tags: readonly string[]
   readonly all: boolean
   readonly soft: boolean
+  /** Names a batch of invalidations after writes, so that its sender knows it again. Nobody waits for it to complete. */
+  readonly batch?: string | undefined
 }
 
 export interface PurgeRecord extends Purge {
@@ -66,4 +113,29 @@ export interface PurgeResult {
   readonly complete: boolean
   /** The purge's number in the log. */
   readonly sequence: number
+}
+
+/** Holds the bodies that are too large for memory. Like a store, it may lose any of them. */
+export interface BodyFiles {
+  /** The length of the largest body that it takes. */
+  readonly largest: number
+  create(): FileWriter
+  has(file: BodyFile): boolean
+  /** From `start` up to but not including `end`. The stream fails where the bytes are damaged. */
+  read(file: BodyFile, start: number, end: number): ByteStream
+}
+
+export interface BodyFile {
+  readonly name: string
+  readonly length: number
+}
+
+export interface FileWriter {
+  /** One at a time. Rejects if there is no room. */
+  append(chunk: Uint8Array): Promise<void>
+  /** Some of the bytes from `offset` on, which must have been appended. */
+  readAt(offset: number): Promise<Uint8Array>
+  commit(): Promise<BodyFile>
+  /** Removes the file unless it was committed. */
+  close(): void
 }

@@ -1,18 +1,22 @@
-import { fillFields } from '../http/conditional.ts'
+import type { BodyFile } from '../backend/ports.ts'
 import { formatHttpDate } from '../http/date.ts'
-import { contentLength, type Fields, filterFields, getField, hasField } from '../http/fields.ts'
+import { contentLength, type Fields, filterFields, hasField } from '../http/fields.ts'
 import type { Timing } from '../http/freshness.ts'
 import type { Reply } from '../http/message.ts'
 import { allowsBody } from '../http/status.ts'
 import type { Storable } from '../http/storability.ts'
-import { type ByteStream, concat, discard, incompleteBody, isStream, NO_BYTES } from '../support/bytes.ts'
+import { type ByteStream, concat, discard, incompleteBody, NO_BYTES } from '../support/bytes.ts'
 import { within } from '../support/clock.ts'
+import { ForeshoreError } from '../support/errors.ts'
 import { SECOND } from '../support/units.ts'
+import { reasonOf } from './breaker.ts'
 import type { Entry } from './entry.ts'
-import { markUncacheable, retire, store } from './keeping.ts'
+import { asStream, Feed } from './feed.ts'
+import { markUncacheable, retire, type Standing, store } from './keeping.ts'
 import { type Draft, entryOf, needsPolish, polished, withBody } from './presentation.ts'
-import { type Refetch, SharedBody } from './shared-body.ts'
-import { ask } from './upstream.ts'
+import { type Ending, SharedBody } from './shared-body.ts'
+import { SpooledBody } from './spooled-body.ts'
+import { refetcher } from './stored-body.ts'
 import type { Visit } from './visit.ts'
 
 /** How long the first clients wait for a whole body, so that they too get its ETag and compressed forms. */
@@ -32,6 +36,8 @@ export interface Arriving {
   readonly body: SharedBody
   /** The reader of the client whose request was forwarded. It must be read or cancelled. */
   readonly own: ByteStream
+  /** The finished entry, if memory can keep the body. It settles as soon as that is known. */
+  readonly inMemory: Promise<Entry | undefined>
   /** The finished entry, if the body arrives whole. It never rejects. */
   readonly finished: Promise<Entry | undefined>
 }
@@ -40,6 +46,7 @@ export interface Admission extends Timing {
   readonly verdict: Storable
   readonly position: number
   readonly serial: number
+  readonly standing: Standing
   /** The entry that it is to replace. */
   readonly stale?: Entry | undefined
   /** The entry that a 304 or a HEAD has confirmed. */
@@ -48,51 +55,87 @@ export interface Admission extends Timing {
 
 /** Takes in a reply that `storability` accepted: stores it once it is whole, and lets clients read it meanwhile. */
 export async function admit(visit: Visit, reply: Reply, admission: Admission): Promise<Admitted> {
-  const { node, rules, deadline, report } = visit.engine
+  const { node, largestInMemory } = visit.engine
+  const { renews } = admission
   const isOwn = (name: string) => name === 'age' || admission.verdict.unsharedFields.includes(name)
   const ownFields = filterFields(reply.fields, isOwn)
   const draft = draftOf(visit, reply, admission, isOwn)
   const length = contentLength(reply.fields)
   let stored = true
 
-  const finish = async (body: Uint8Array): Promise<Entry> => {
+  const finish = async (body: Entry['body']): Promise<Entry> => {
     let entry = entryOf(visit, withBody(draft, body))
-    if (needsPolish(visit, entry)) entry = await polished(visit, entry, admission.renews)
-    stored = store(visit, entry)
+    if (needsPolish(visit, entry)) entry = await polished(visit, entry, renews)
+    stored = store(visit, entry, admission.standing)
     return entry
   }
 
-  if (!allowsBody(reply.status)) discard(reply.body)
-  if (!isStream(reply.body) || !allowsBody(reply.status)) {
-    // Copied, since it may be a view of a socket's buffer.
-    const body = admission.renews?.body ?? (reply.body instanceof Uint8Array ? concat([reply.body]) : NO_BYTES)
-    if (allowsBody(reply.status) && (length ?? body.length) !== body.length) {
+  const hasContent = allowsBody(reply.status) && !renews
+  const content = hasContent ? (reply.body ?? NO_BYTES) : NO_BYTES
+  if (!hasContent) discard(reply.body)
+  if (content instanceof Uint8Array && content.length <= largestInMemory) {
+    if (hasContent && (length ?? content.length) !== content.length)
       throw incompleteBody('its length is not the one declared')
-    }
-    return { entry: await finish(body), arriving: undefined, ownFields, stored }
+    // Copied, since it may be a view of a socket's buffer.
+    return { entry: await finish(renews?.body ?? concat([content])), arriving: undefined, ownFields, stored }
   }
 
   const head = entryOf(visit, draft)
-  const body = new SharedBody(reply.body, { length, limit: rules.maxEntrySize, budget: node.fillBudget, deadline })
-  const own = body.open(refetcher(visit, head)) as ByteStream
-  const finished = body.ending
-    .then((ending) => {
-      if (ending === 'too-large') {
-        markUncacheable(visit)
-        retire(visit, admission.stale)
-      }
-      return ending instanceof Uint8Array ? finish(ending) : undefined
-    })
-    .catch((error) => void report(error))
-  visit.caller.waitUntil?.(finished)
-
-  const whole = needsPolish(visit, head) ? await within(node.clock, POLISH_WAIT, finished) : undefined
+  const arriving = receive(visit, asStream(content), { head, length, stale: admission.stale, finish })
+  const whole = needsPolish(visit, head) ? await within(node.clock, POLISH_WAIT, arriving.inMemory) : undefined
   if (whole) {
-    own.cancel()
+    arriving.own.cancel()
     return { entry: whole, arriving: undefined, ownFields, stored }
   }
-  stored = node.purges.judge(head, head.position).kind !== 'purged'
-  return { entry: head, arriving: { body, own, finished }, ownFields, stored }
+  stored &&= node.purges.judge(head, head.position).kind !== 'purged'
+  return { entry: head, arriving, ownFields, stored }
+}
+
+interface Reception {
+  readonly head: Entry
+  readonly length: number | undefined
+  readonly stale: Entry | undefined
+  readonly finish: (body: Entry['body']) => Promise<Entry>
+}
+
+/** Takes a body into memory or, if it is too large for that and there is a disk tier, into a file. */
+function receive(visit: Visit, source: ByteStream, { head, length, stale, finish }: Reception): Arriving {
+  const { node, rules, largestInMemory, deadline, report } = visit.engine
+  const { files, fillBudget: budget } = node
+  const feed = new Feed(length, deadline)
+  const onDiskFailure = (cause: unknown) =>
+    report(
+      new ForeshoreError('store-failed', `A body could not be written to the disk tier${reasonOf(cause)}`, { cause }),
+    )
+  const spool =
+    files && rules.maxEntrySize > largestInMemory
+      ? (rest: ByteStream) => new SpooledBody(rest, { files, feed, limit: rules.maxEntrySize, report: onDiskFailure })
+      : undefined
+  const body = new SharedBody(source, {
+    feed,
+    budget,
+    spool,
+    limit: (length ?? 0) > largestInMemory ? 0 : largestInMemory,
+  })
+  const own = body.open(refetcher(visit, head)) as ByteStream
+
+  const conclude = async (ending: Ending | BodyFile): Promise<Entry | undefined> => {
+    if (ending instanceof SpooledBody) return conclude(await ending.ending)
+    if (typeof ending !== 'string') return finish(ending)
+    if (ending === 'too-large') {
+      markUncacheable(visit)
+      retire(visit, stale)
+    }
+    return undefined
+  }
+  const finished = body.ending.then(conclude).catch((error) => void report(error))
+  visit.caller.waitUntil?.(finished)
+  return {
+    body,
+    own,
+    finished,
+    inMemory: body.ending.then((ending) => (ending instanceof Uint8Array ? finished : undefined)),
+  }
 }
 
 function draftOf({ request }: Visit, reply: Reply, admission: Admission, isOwn: (name: string) => boolean): Draft {
@@ -110,20 +153,5 @@ function draftOf({ request }: Visit, reply: Reply, admission: Admission, isOwn: 
     reply: { host, target, tags, position, requestedAt, receivedAt, status, statusText, fields, body, terms },
     vary,
     serial,
-  }
-}
-
-const IDENTIFYING_FIELDS = ['etag', 'last-modified', 'content-length', 'content-encoding', 'content-type']
-
-/** The client already has the head of `entry`, so only a reply that would have the same head can continue it. */
-export function refetcher({ engine, request, upstream, caller }: Visit, entry: Entry): Refetch {
-  return async () => {
-    if (upstream.once) throw incompleteBody('the client fell too far behind')
-    const whole = { ...request, fields: fillFields(request.fields, undefined) }
-    const reply = await ask(upstream, whole, { cancellation: caller.cancellation }, engine.deadline)
-    const agrees = (name: string) => getField(reply.fields, name) === getField(entry.fields, name)
-    if (reply.status === entry.status && IDENTIFYING_FIELDS.every(agrees)) return reply.body
-    discard(reply.body)
-    throw incompleteBody('it changed at the origin while a slow client was reading it')
   }
 }

@@ -1,43 +1,60 @@
 import * as v from 'valibot'
-import type { Backend, Purge, PurgeResult } from '../backend/ports.ts'
-import { type Clock, within } from '../support/clock.ts'
+import type { Backend, BodyFiles, LogView, Purge, PurgeLog, PurgeResult } from '../backend/ports.ts'
+import { type Clock, withinDeadline } from '../support/clock.ts'
+import { randomHex } from '../support/digest.ts'
 import { ForeshoreError } from '../support/errors.ts'
 import { SECOND } from '../support/units.ts'
+import { reasonOf } from './breaker.ts'
+import { Fleet } from './fleet.ts'
 import { Flights } from './flights.ts'
+import { Invalidations } from './invalidations.ts'
 import { MemoryTier } from './memory-tier.ts'
 import { PurgeIndex, purgeName } from './purge-index.ts'
-import type { PurgeRequest } from './purge-request.ts'
+import type { Location, PurgeRequest } from './purge-request.ts'
 import type { TargetRewrite } from './query.ts'
 import type { Budget } from './shared-body.ts'
 import { StoreTiers } from './store-tiers.ts'
 import { Sweeper } from './sweeper.ts'
 import { UncacheableKeys } from './uncacheable.ts'
 
-const PURGE_DEADLINE = 10 * SECOND
+const PURGE_DEADLINE = 20 * SECOND
 
 export const backendSchema = v.custom<Backend>(
   (input) => typeof Object(input).coordinator === 'object',
-  'is not a backend; make one with memory()',
+  'is not a backend; make one with memory(), local() or redis()',
 )
 
+type Report = (error: unknown) => void
+
 const nodes = new WeakMap<Backend, CacheNode>()
+const salts = new WeakMap<PurgeLog, string>()
+
+/** A log that ends with its process cannot vouch for what an earlier process left in a store, so that is not found. */
+function saltFor(log: PurgeLog): string {
+  if (log.view) return ''
+  if (!salts.has(log)) salts.set(log, randomHex(8))
+  return salts.get(log) as string
+}
 
 /** All the state that one process keeps for one backend, shared by every cache and route that uses it. */
 export class CacheNode {
   readonly clock: Clock
   readonly purges: PurgeIndex
+  readonly view: LogView | undefined
   readonly memory: MemoryTier
   readonly stores: StoreTiers
+  readonly files: BodyFiles | undefined
   readonly flights: Flights
+  readonly fleet: Fleet | undefined
   readonly uncacheable: UncacheableKeys
   readonly sweeper: Sweeper
-  /** For bodies that are on their way into the cache. */
+  /** For bodies that are on their way into memory. */
   readonly fillBudget: Budget
-  /** The largest body that memory will hold. */
-  readonly largestEntry: number
   /** How the caches on this node rewrite queries, so that a purge can name a URL as a client would. */
   readonly rewrites = new Map<string, TargetRewrite>()
   readonly #backend: Backend
+  readonly #invalidations: Invalidations
+  readonly #users = new Set<{ report: Report }>()
   readonly #handlers = new WeakMap<object, number>()
   #handlerCount = 0
   #serial = 0
@@ -49,18 +66,44 @@ export class CacheNode {
   }
 
   private constructor(backend: Backend) {
-    const { clock, memorySize } = backend
+    const { clock, memorySize, stores, coordinator } = backend
+    const { purgeLog, leases } = coordinator
+    const report: Report = (error) => {
+      for (const user of this.#users) user.report(error)
+    }
+    const purges = new PurgeIndex(() => this.sweeper.hurry())
     this.#backend = backend
     this.clock = clock
+    this.purges = purges
+    this.view = purgeLog.view
+    this.files = backend.files
     this.sweeper = new Sweeper(clock, this)
-    this.purges = new PurgeIndex(() => this.sweeper.hurry())
-    this.memory = new MemoryTier(memorySize, this.purges, clock)
-    this.stores = new StoreTiers(backend.stores, clock)
-    this.flights = new Flights(this.purges, clock)
-    this.uncacheable = new UncacheableKeys(this.purges)
-    this.largestEntry = memorySize / 2
+    this.memory = new MemoryTier(backend, purges)
+    this.stores = new StoreTiers(stores, { salt: stores.length > 0 ? saltFor(purgeLog) : '', clock, report })
+    this.flights = new Flights()
+    this.fleet = leases && stores.length > 0 ? new Fleet(leases, report) : undefined
+    this.uncacheable = new UncacheableKeys(purges)
     this.fillBudget = { available: memorySize / 2 }
-    backend.coordinator.purgeLog.follow(this.purges)
+    this.#invalidations = new Invalidations({ purges, append: (purge) => this.#append(purge), report })
+    purgeLog.follow({
+      skipTo: (sequence) => purges.skipTo(sequence),
+      apply: (record) => purges.apply(record),
+      onCutOff: (cause) =>
+        report(new ForeshoreError('cut-off', `The purge log is out of reach${reasonOf(cause)}`, { cause })),
+    })
+  }
+
+  /** Counts a cache or gateway among the users of the backend, and returns the way out. The last to leave closes it. */
+  join(report: Report): () => Promise<void> {
+    const user = { report }
+    this.#users.add(user)
+    return async () => {
+      if (!this.#users.has(user)) return
+      await this.stores.flush()
+      const isLast = this.#users.size === 1
+      if (isLast) await Promise.all([this.#invalidations.close(), this.fleet?.flush()])
+      if (this.#users.delete(user) && this.#users.size === 0) await this.#backend.close()
+    }
   }
 
   /** Handlers have no names, so they go by the order in which they were set up, which each process repeats. */
@@ -69,24 +112,23 @@ export class CacheNode {
     return this.#handlers.get(handler) as number
   }
 
+  /** The last serial given out. Serials put this process's fetches and writes in order. */
+  get serial(): number {
+    return this.#serial
+  }
+
   nextSerial(): number {
     return ++this.#serial
   }
 
-  async purge({ urls, prefixes, ...rest }: PurgeRequest): Promise<PurgeResult> {
-    const spellings = (target: string) => [target, ...Array.from(this.rewrites.values(), (rewrite) => rewrite(target))]
-    const purge: Purge = {
-      ...rest,
-      urls: [...new Set(urls.flatMap(({ host, target }) => spellings(target).map((each) => purgeName(host, each))))],
-      prefixes: prefixes.map(({ host, target }) => purgeName(host, target)),
-    }
-    try {
-      const result = await within(this.clock, PURGE_DEADLINE, this.#backend.coordinator.purgeLog.append(purge))
-      if (result) return result
-      throw new Error(`No answer in ${PURGE_DEADLINE} ms`)
-    } catch (cause) {
-      throw new ForeshoreError('purge-failed', 'The purge could not be recorded', { cause })
-    }
+  purge({ urls, prefixes, ...rest }: PurgeRequest): Promise<PurgeResult> {
+    const beginnings = prefixes.map(({ host, target }) => purgeName(host, target))
+    return this.#append({ ...rest, urls: this.#namesOf(urls), prefixes: beginnings })
+  }
+
+  /** Holds on this node at once. The promise is of telling the others, and never rejects. */
+  invalidate(urls: readonly Location[]): Promise<void> {
+    return this.#invalidations.add(this.#namesOf(urls), this.nextSerial())
   }
 
   *sweep(): Generator<void> {
@@ -96,5 +138,18 @@ export class CacheNode {
 
   isEmpty(): boolean {
     return this.memory.bytes + this.uncacheable.bytes === 0
+  }
+
+  #namesOf(urls: readonly Location[]): string[] {
+    const spellings = (target: string) => [target, ...Array.from(this.rewrites.values(), (rewrite) => rewrite(target))]
+    return [...new Set(urls.flatMap(({ host, target }) => spellings(target).map((each) => purgeName(host, each))))]
+  }
+
+  async #append(purge: Purge): Promise<PurgeResult> {
+    try {
+      return await withinDeadline(PURGE_DEADLINE, this.#backend.coordinator.purgeLog.append(purge))
+    } catch (cause) {
+      throw new ForeshoreError('purge-failed', `The purge could not be recorded${reasonOf(cause)}`, { cause })
+    }
   }
 }

@@ -32,6 +32,8 @@ export interface Cache {
   remember<Value>(key: string, options: RememberOptions, compute: Compute<Value>): Promise<Value>
   /** Reaches everything on the same backend. Rejects if the purge could not be recorded. */
   purge(options: PurgeOptions): Promise<PurgeResult>
+  /** Finishes what is being written, and closes the backend unless another cache or gateway is using it. */
+  close(): Promise<void>
 }
 
 export const hostEntries = { backend: v.optional(backendSchema), onError: v.optional(callback<ErrorHook>()) }
@@ -76,5 +78,6 @@ export function createCache(cacheOptions: CacheOptions = {}): Cache {
     fetch: (input, init) => cachedFetch(outgoing, input, init),
     remember: (key, options, compute) => remember(values, { key, options, compute }),
     purge: async (purge) => CacheNode.of(backend).purge(parsePurge(purge)),
+    close: CacheNode.of(backend).join(report),
   }
 }

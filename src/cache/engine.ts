@@ -1,14 +1,19 @@
 import type { Backend } from '../backend/ports.ts'
 import { Checksum } from '../support/digest.ts'
+import { MB } from '../support/units.ts'
 import { CacheNode } from './cache-node.ts'
 import type { KeyOptions, Rules } from './options.ts'
 import { queryRewrite, type TargetRewrite } from './query.ts'
 import type { Deadline } from './upstream.ts'
 
+const LARGEST_IN_MEMORY = 16 * MB
+
 /** One set of rules at work on one node. */
 export interface Engine {
   readonly node: CacheNode
-  readonly rules: Rules
+  /** Their `maxEntrySize` is the largest body that any tier takes. */
+  readonly rules: Rules & { readonly maxEntrySize: number }
+  readonly largestInMemory: number
   /** Begins every key. */
   readonly scope: string
   readonly keyOptions: KeyOptions
@@ -30,9 +35,12 @@ export function createEngine({ backend, rules, upstreamName, report }: EngineOpt
   const keyOptions = typeof rules.key === 'object' ? rules.key : {}
   const rewriteTarget = queryRewrite(keyOptions)
   if (rewriteTarget) node.rewrites.set(JSON.stringify(keyOptions), rewriteTarget)
+  const largestInMemory = Math.min(rules.maxEntrySize ?? LARGEST_IN_MEMORY, backend.memorySize / 2)
+  const largestOnDisk = Math.min(rules.maxEntrySize ?? Number.POSITIVE_INFINITY, backend.files?.largest ?? 0)
   return {
     node,
-    rules: { ...rules, maxEntrySize: Math.min(rules.maxEntrySize, node.largestEntry) },
+    rules: { ...rules, maxEntrySize: Math.max(largestInMemory, largestOnDisk) },
+    largestInMemory,
     scope: scopeOf(upstreamName, rules),
     keyOptions,
     rewriteTarget,

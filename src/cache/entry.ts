@@ -1,3 +1,4 @@
+import type { BodyFile } from '../backend/ports.ts'
 import type { Validators } from '../http/conditional.ts'
 import type { Fields } from '../http/fields.ts'
 import type { Timing } from '../http/freshness.ts'
@@ -6,12 +7,12 @@ import type { Variant } from '../http/vary.ts'
 import type { Subject } from './purge-index.ts'
 
 /** A reply as it is stored, in any tier. */
-export interface StoredReply extends Subject, Timing {
+export interface StoredReply extends Omit<Subject, 'serial'>, Timing {
   readonly status: number
   readonly statusText: string | undefined
   /** The origin's fields that may be shared, without Age. */
   readonly fields: Fields
-  readonly body: Uint8Array
+  readonly body: Uint8Array | BodyFile
   readonly terms: Terms
   /** The position of the purge log before its fetch began. */
   readonly position: number
@@ -29,7 +30,7 @@ export interface Presentation {
   readonly statusText: string | undefined
   /** The fields for clients, short of those that change with each request. */
   readonly clientFields: Fields
-  readonly body: Uint8Array
+  readonly body: Uint8Array | BodyFile
   readonly validators: Validators
   readonly encodings: readonly Encoding[]
 }
@@ -65,7 +66,8 @@ function sizeOfTexts(texts: readonly (string | null)[]): number {
 
 /** The bytes of memory that an entry takes. */
 export function sizeOf(entry: Entry): number {
-  let size = ENTRY_OVERHEAD + BUFFER_OVERHEAD + entry.body.length + entry.host.length + entry.target.length
+  let size = ENTRY_OVERHEAD + BUFFER_OVERHEAD + entry.host.length + entry.target.length
+  if (entry.body instanceof Uint8Array) size += entry.body.length
   size += sizeOfTexts(entry.fields) + sizeOfTexts(entry.tags)
   size += sizeOfTexts(entry.variant.names) + sizeOfTexts(entry.variant.values)
   if (entry.clientFields !== entry.fields) size += sizeOfTexts(entry.clientFields)

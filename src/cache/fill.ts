@@ -9,7 +9,9 @@ import { discard } from '../support/bytes.ts'
 import { ForeshoreError } from '../support/errors.ts'
 import { type Admitted, admit } from './admit.ts'
 import type { Entry } from './entry.ts'
-import { forget, markUncacheable, retire } from './keeping.ts'
+import type { Lease } from './fleet.ts'
+import { forget, markUncacheable, retire, standingOf } from './keeping.ts'
+import { fileStream } from './stored-body.ts'
 import { ask, type Call } from './upstream.ts'
 import type { Visit } from './visit.ts'
 
@@ -34,6 +36,7 @@ export interface Plan {
    * method, conditions and ranges, for a key that is not expected to be storable. `background` is `whole`, for nobody.
    */
   readonly mode: 'whole' | 'as-sent' | 'background'
+  readonly lease?: Lease | undefined
 }
 
 /** The one way to the origin for every miss, revalidation and refresh. It never rejects. */
@@ -43,6 +46,7 @@ export async function fill(visit: Visit, plan: Plan, call: Call): Promise<Fill> 
   try {
     const request = plan.mode === 'as-sent' ? visit.request : wholeRequest(visit.request, plan)
     const [position, serial, requestedAt] = [node.purges.position, node.nextSerial(), node.clock.now()]
+    const standing = standingOf(plan.lease)
     const answer = await ask(visit.upstream, request, call, deadline)
     const receivedAt = node.clock.now()
     const originStatus = answer.status
@@ -55,7 +59,7 @@ export async function fill(visit: Visit, plan: Plan, call: Call): Promise<Fill> 
       return await fill(visit, { ...plan, stale: undefined }, call)
     }
     if (renews) discard(answer.body)
-    const reply = renews ? renewal(renews, answer) : answer
+    const reply = renews ? renewal(visit, renews, answer) : answer
     const renewed = renews !== undefined
 
     const { status, fields } = reply
@@ -75,7 +79,16 @@ export async function fill(visit: Visit, plan: Plan, call: Call): Promise<Fill> 
     const verdict = storability(exchange, renews ? { ...rules, tags: renews.tags } : rules)
     const reason = refusalOf(verdict, { visit, plan, request, reply, renewed })
     if (verdict.store && !reason) {
-      const admitted = await admit(visit, reply, { verdict, position, serial, requestedAt, receivedAt, stale, renews })
+      const admitted = await admit(visit, reply, {
+        verdict,
+        position,
+        serial,
+        standing,
+        requestedAt,
+        receivedAt,
+        stale,
+        renews,
+      })
       return { kind: 'shared', source: verdict.lifetime.source, originStatus, renewed, ...admitted }
     }
     learnFrom(visit, stale, status, reason as Refusal | 'head')
@@ -102,7 +115,9 @@ function confirms(request: HttpRequest, { status, fields }: Reply, stale: Entry)
   return status === 200 && request.method === 'HEAD' && isConfirmedByHead(stale.fields, stale.body.length, fields)
 }
 
-function renewal({ status, statusText, fields, body }: Entry, answer: Reply): Reply {
+function renewal(visit: Visit, entry: Entry, answer: Reply): Reply {
+  const { status, statusText, fields } = entry
+  const body = entry.body instanceof Uint8Array ? entry.body : fileStream(visit, entry)
   return { status, statusText, fields: updatedFields(fields, answer.fields), body }
 }
 
@@ -149,7 +164,7 @@ function learnFrom(visit: Visit, stale: Entry | undefined, status: number, reaso
 }
 
 /** Frees what a fill holds for the client that asked for it, when that client is not there to take it. */
-export function release(result: Fill): void {
+export function release(result: Fill | { kind: 'found' }): void {
   if (result.kind === 'own') discard(result.reply.body)
   else if (result.kind === 'shared') result.arriving?.own.cancel()
 }

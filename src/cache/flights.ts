@@ -1,3 +1,4 @@
+import { reuse } from '../http/reuse.ts'
 import { variantKey } from '../http/vary.ts'
 import { Cancellation } from '../support/cancellation.ts'
 import type { Clock } from '../support/clock.ts'
@@ -5,7 +6,8 @@ import { clientGone } from '../support/errors.ts'
 import { SECOND } from '../support/units.ts'
 import type { Entry } from './entry.ts'
 import { type Fill, fill, type Plan, release } from './fill.ts'
-import type { PurgeIndex } from './purge-index.ts'
+import type { Fleet } from './fleet.ts'
+import type { Call } from './upstream.ts'
 import type { Visit } from './visit.ts'
 
 /** How long a fetch outlives its last client, in case that client retries or another comes. */
@@ -13,28 +15,35 @@ const GRACE = SECOND
 /** Purges of tags that may well be unrelated cause at most this many fetches of one key at a time. */
 const MAX_SPECULATIVE_FLIGHTS = 2
 
+/** What came of a flight. With `found`, another node's fetch has brought an entry, which is now in memory. */
+export type Landing = Fill | { readonly kind: 'found'; readonly tier: string }
+
 /** A fetch that any number of requests can wait on. It belongs to none of them. */
 export class Flight {
   readonly startedAt: number
   /** The position of the purge log when it began. */
   readonly position: number
-  readonly result: Promise<Fill>
+  readonly serial: number
+  readonly result: Promise<Landing>
   /** The result, once the head of the reply is in. */
-  landed: Fill | undefined
+  landed: Landing | undefined
   readonly #clock: Clock
   readonly #cancellation = new Cancellation()
-  readonly #waiters = new Set<(result: Fill) => void>()
+  readonly #waiters = new Set<(result: Landing) => void>()
   readonly #isBackground: boolean
   #stopGrace = () => {}
 
-  constructor(visit: Visit, plan: Plan) {
-    const { clock, purges } = visit.engine.node
+  constructor(visit: Visit, vary: readonly string[], plan: Plan) {
+    const { node } = visit.engine
+    const { clock, purges, fleet } = node
     this.#clock = clock
     this.#isBackground = plan.mode === 'background'
     this.startedAt = clock.now()
     this.position = purges.position
     const onInterim = this.#isBackground ? undefined : visit.caller.onInterim
-    this.result = fill(visit, plan, { cancellation: this.#cancellation, onInterim, background: this.#isBackground })
+    const call = { cancellation: this.#cancellation, onInterim, background: this.#isBackground }
+    this.serial = node.nextSerial()
+    this.result = fleet ? fillForFleet(fleet, visit, { vary, plan, call }) : fill(visit, plan, call)
     void this.result.then((result) => {
       this.landed = result
       this.#stopGrace()
@@ -47,22 +56,22 @@ export class Flight {
   }
 
   /** For the request that began it. Rejects if that client leaves. */
-  lead({ caller }: Visit): Promise<Fill> {
+  lead({ caller }: Visit): Promise<Landing> {
     void this.result.then(({ kind }) => {
       // A reply that cannot be shared does belong to this one client.
       if (kind === 'own') caller.cancellation.onCancel(() => this.#cancellation.cancel())
     })
-    return (this.wait(caller.cancellation) as Promise<Fill>).catch((error) => {
+    return (this.wait(caller.cancellation) as Promise<Landing>).catch((error) => {
       void this.result.then(release)
       throw error
     })
   }
 
   /** The result, or `undefined` after `timeout`. Rejects if the client leaves. */
-  wait(client: Cancellation, timeout?: number): Promise<Fill | undefined> {
+  wait(client: Cancellation, timeout?: number): Promise<Landing | undefined> {
     if (this.landed) return Promise.resolve(this.landed)
     return new Promise((resolve, reject) => {
-      const finish = (result: Fill | undefined) => {
+      const finish = (result: Landing | undefined) => {
         leave()
         resolve(result)
       }
@@ -86,13 +95,6 @@ export class Flight {
 /** The fetches in progress, by key and, where it is known on what the key varies, by variant. */
 export class Flights {
   readonly #byName = new Map<string, Flight[]>()
-  readonly #purges: PurgeIndex
-  readonly #clock: Clock
-
-  constructor(purges: PurgeIndex, clock: Clock) {
-    this.#purges = purges
-    this.#clock = clock
-  }
 
   get count(): number {
     return this.#byName.size
@@ -103,34 +105,61 @@ export class Flights {
     const flights = this.#byName.get(nameOf(visit, vary))
     const flight = flights?.at(-1)
     if (!flights || !flight || flight.isAbandoned) return undefined
+    const { clock, purges } = visit.engine.node
     const arriving = flight.landed?.kind === 'shared' ? flight.landed.entry : undefined
-    if (arriving && this.#clock.now() >= arriving.terms.freshUntil + arriving.terms.staleWhileRevalidate)
-      return undefined
+    if (arriving && clock.now() >= arriving.terms.freshUntil + arriving.terms.staleWhileRevalidate) return undefined
 
     // Until the head is in, the stale entry's tags are the best guess. Every waiter checks again on landing.
     const tags = (arriving ?? stale)?.tags
     const { host, target } = visit.request
-    if (this.#purges.judge({ host, target, tags: tags ?? [] }, flight.position).kind !== 'clear') return undefined
-    const mayBePurged = !tags && this.#purges.lastTagPurge > flight.position
-    return mayBePurged && flights.length < MAX_SPECULATIVE_FLIGHTS ? undefined : flight
+    const doubt = purges.doubts({ host, target, tags, serial: flight.serial }, flight.position)
+    return doubt === 'no' || (doubt === 'perhaps' && flights.length >= MAX_SPECULATIVE_FLIGHTS) ? flight : undefined
   }
 
   /** Begins a flight that others can find until its reply is stored or has proved not to be storable. */
   start(visit: Visit, vary: readonly string[], plan: Plan): Flight {
     const name = nameOf(visit, vary)
-    const flight = new Flight(visit, plan)
+    const flight = new Flight(visit, vary, plan)
     this.#byName.set(name, [...(this.#byName.get(name) ?? []), flight])
     const remove = () => {
       const others = this.#byName.get(name)?.filter((other) => other !== flight) ?? []
       if (others.length > 0) this.#byName.set(name, others)
       else this.#byName.delete(name)
     }
-    const over = flight.result.then((result) =>
-      result.kind === 'shared' && result.arriving ? result.arriving.finished.then(remove) : remove(),
-    )
+    const over = flight.result.then((result) => afterwards(result, remove))
     visit.caller.waitUntil?.(over)
     return flight
   }
+}
+
+/** Runs `action` once the reply is stored, or has proved not to be storable. */
+function afterwards(result: Landing, action: () => unknown): unknown {
+  return result.kind === 'shared' && result.arriving ? result.arriving.finished.then(action) : action()
+}
+
+/** Fetches if it is this node's turn, and otherwise takes what another node has fetched. */
+async function fillForFleet(
+  fleet: Fleet,
+  visit: Visit,
+  { vary, plan, call }: { vary: readonly string[]; plan: Plan; call: Call },
+): Promise<Landing> {
+  const { clock, purges, memory } = visit.engine.node
+  const { host, target } = visit.request
+  const accepted = plan.mode === 'background' || visit.upstream.once ? ['fresh'] : ['fresh', 'stale-while-revalidate']
+  const willDo = ({ terms }: Entry) => accepted.includes(reuse(terms, visit.wishes, clock.now()))
+  const turn = await fleet.takeTurn(visit, {
+    vary,
+    cancellation: call.cancellation,
+    willDo,
+    doubts: (position) => purges.doubts({ host, target, tags: plan.stale?.tags }, position),
+  })
+  if ('foundIn' in turn) return { kind: 'found', tier: turn.foundIn }
+  const { lease } = turn
+  // Looked up afresh, since the wait may have brought a purge or a later entry.
+  const result = await fill(visit, { ...plan, stale: memory.find(visit, clock.now()), lease }, call)
+  const releasing = Promise.resolve(afterwards(result, () => lease?.release()))
+  visit.caller.waitUntil?.(releasing)
+  return result
 }
 
 function nameOf({ key, request }: Visit, vary: readonly string[]): string {

@@ -1,23 +1,40 @@
 // The changes that a fetch makes to what a node holds, in every tier.
 
 import type { Entry } from './entry.ts'
+import type { Lease } from './fleet.ts'
 import { hasCredentials } from './uncacheable.ts'
 import type { Visit } from './visit.ts'
 
-/** Whether it was stored. It is not if a purge or a newer fetch has overtaken it. */
-export function store(visit: Visit, entry: Entry): boolean {
-  const { node, report } = visit.engine
-  if (!node.memory.put(visit, entry)) return false
+/** What places a fetch among those of the fleet. */
+export interface Standing {
+  readonly rank: number
+  readonly lease?: Lease | undefined
+}
+
+/** A fetch without a lease ranks by when it began, in the microseconds of a lease's token. */
+export function standingOf(lease?: Lease): Standing {
+  return { rank: lease?.rank ?? Date.now() * 1000, lease }
+}
+
+/** Whether it was stored. It is not if a purge or a newer fetch has overtaken it, or may have. */
+export function store(visit: Visit, entry: Entry, { rank, lease }: Standing): boolean {
+  const { node } = visit.engine
+  if (lease?.isHeld === false || !node.memory.put(visit, entry)) return false
   node.uncacheable.delete(visit)
   node.sweeper.schedule()
-  if (node.stores.exist) behindReply(visit, node.stores.write(visit, entry, report))
+  if (!node.stores.exist) return true
+  const writing = node.stores.write(visit, entry, { rank }).then((isLatest) => {
+    if (!isLatest && lease) node.memory.remove(visit.key, entry)
+  })
+  lease?.holdFor(writing)
+  behindReply(visit, writing)
   return true
 }
 
 export function forget(visit: Visit, entry: Entry): void {
-  const { node, report } = visit.engine
+  const { node } = visit.engine
   node.memory.remove(visit.key, entry)
-  if (node.stores.exist) behindReply(visit, node.stores.delete(visit, entry, report))
+  if (node.stores.exist) behindReply(visit, node.stores.delete(visit, entry))
 }
 
 /** Drops an entry whose successor cannot be stored. What one known user is told does not outdate a shared entry. */

@@ -2,11 +2,12 @@
 //
 //   handle      is this a request for the cache at all, and what is its key?
 //   serve       answer from memory, at once, if an entry will do
-//   miss        look in the stores; then wait on a fetch in progress, or make one
+//   miss        look in the stores; then wait on a fetch in progress, here or on another node, or make one
 //   lead        answer the client whose request went to the origin
 //   follow      answer a client that waited, if the reply suits it too
 //   standIn     answer with a stale entry when the origin is in trouble
 
+import type { LogView } from '../backend/ports.ts'
 import { type CacheStatus, type Forward, formatCacheStatus, withCacheStatus } from '../http/cache-status.ts'
 import { hasOriginOnlyCondition, isNarrowed, validatorsOf } from '../http/conditional.ts'
 import { getField, withoutFields } from '../http/fields.ts'
@@ -16,16 +17,16 @@ import { coversTrouble, reuse } from '../http/reuse.ts'
 import { isOriginError } from '../http/status.ts'
 import { suitsAudience } from '../http/storability.ts'
 import { variantMatcher } from '../http/vary.ts'
-import { type ByteStream, discard, isStream, readUpTo } from '../support/bytes.ts'
+import { type ByteStream, discard, isStream, NO_BYTES, readUpTo } from '../support/bytes.ts'
 import { hasCode } from '../support/errors.ts'
 import { MB } from '../support/units.ts'
-import { refetcher } from './admit.ts'
 import type { Entry } from './entry.ts'
 import { type Fill, fill, type Plan, release } from './fill.ts'
-import type { Flight } from './flights.ts'
+import type { Flight, Landing } from './flights.ts'
 import { pass } from './pass.ts'
-import { entryOf, needsPolish, polished } from './presentation.ts'
+import { readThrough } from './read-through.ts'
 import { needsWholeBody, respond, tailor } from './respond.ts'
+import { refetcher } from './stored-body.ts'
 import { needsSlowParts, type Passage, slowParts, type Visit, visitOf } from './visit.ts'
 
 /** The largest POST or QUERY body that is read for a key. A larger one passes through. */
@@ -59,6 +60,18 @@ async function keyAndServe(passage: Passage): Promise<Reply> {
 }
 
 function serve(visit: Visit): Reply | Promise<Reply> {
+  const { view } = visit.engine.node
+  return view === undefined || view.state === 'current' ? lookUp(visit) : serveInDoubt(visit, view)
+}
+
+/** The node may have missed a purge. It catches up first, and if it cannot, it does as `whenCutOff` says. */
+async function serveInDoubt(visit: Visit, view: LogView): Promise<Reply> {
+  if (view.state === 'behind') await visit.caller.cancellation.race(view.settled())
+  if (view.state === 'current' || view.whenCutOff === 'serve') return lookUp(visit)
+  return lookUp({ ...visit, wishes: { ...visit.wishes, noCache: true, staleIfError: 0 } })
+}
+
+function lookUp(visit: Visit): Reply | Promise<Reply> {
   const { clock, memory } = visit.engine.node
   const now = clock.now()
   const entry = memory.find(visit, now)
@@ -68,10 +81,15 @@ function serve(visit: Visit): Reply | Promise<Reply> {
 /** The answer from an entry, if it will do without asking the origin first. */
 function reuseOf(visit: Visit, entry: Entry, now: number, tier: string): Reply | undefined {
   const use = reuse(entry.terms, visit.wishes, now)
-  if (use === 'fresh') return respond(visit, entry, { status: { outcome: 'HIT', detail: tier }, now })
+  if (use === 'fresh') return respond(visit, entry, { status: { outcome: 'HIT', detail: tierOf(entry, tier) }, now })
   if (use === 'stale-while-revalidate' && !visit.upstream.once) refresh(visit, entry)
   else if (use !== 'max-stale') return undefined
   return respond(visit, entry, { status: { outcome: 'STALE', detail: use }, now })
+}
+
+/** Of a large reply, memory holds only the head. */
+function tierOf({ body }: Entry, foundIn: string): string {
+  return body instanceof Uint8Array ? foundIn : 'disk'
 }
 
 function refresh(visit: Visit, stale: Entry): void {
@@ -87,19 +105,21 @@ function refresh(visit: Visit, stale: Entry): void {
 async function miss(visit: Visit): Promise<Reply> {
   const { node, rules } = visit.engine
   const { wishes } = visit
-  const fromStore = node.stores.exist ? await readThrough(visit) : undefined
-  if (fromStore) return fromStore
-  if (wishes.onlyIfCached) return problemReply(NOT_CACHED)
+  const willDo = ({ terms }: Entry) => !['stale', 'request'].includes(reuse(terms, wishes, node.clock.now()))
+  const isWorthReading = node.stores.exist && !node.uncacheable.has(visit, node.clock.now())
+  const loaded = isWorthReading ? await readThrough(visit, { willDo, afresh: false }) : undefined
 
   const waitUntil = node.clock.now() + rules.collapseTimeout
-  let vary = node.memory.varyOf(visit.key)
+  let tier = loaded?.tier
+  let vary = loaded?.vary ?? node.memory.varyOf(visit.key)
   let mayCollapse = !wishes.noCache && !wishes.noStore && wishes.maxAge !== 0
   for (let waits = 0; ; waits++) {
     const now = node.clock.now()
     const stale = node.memory.find(visit, now)
-    const reply = stale && reuseOf(visit, stale, now, 'memory')
+    const reply = stale && reuseOf(visit, stale, now, tier ?? 'memory')
     if (reply) return reply
-    const forward = forwardOf(visit, stale, now)
+    if (wishes.onlyIfCached) return problemReply(NOT_CACHED)
+    const forward = forwardOf(stale, vary, now)
 
     const isUncacheable = wishes.noStore || node.uncacheable.has(visit, now)
     if (!mayCollapse || isUncacheable || (stale && !stale.wasReusable)) {
@@ -107,41 +127,33 @@ async function miss(visit: Visit): Promise<Reply> {
       return lead(visit, await fill(visit, { stale, mode }, visit.caller), forward, mode)
     }
     const flight = node.flights.find(visit, vary, stale)
-    if (!flight)
-      return lead(visit, await node.flights.start(visit, vary, { stale, mode: 'whole' }).lead(visit), forward)
+    const wasQueued = !flight?.landed
+    const result = await (flight?.wait(visit.caller.cancellation, waitUntil - now) ??
+      node.flights.start(visit, vary, { stale, mode: 'whole' }).lead(visit))
 
-    const wasQueued = !flight.landed
-    const result = await flight.wait(visit.caller.cancellation, waitUntil - now)
-    const shared = result && (await follow(visit, { flight, result, wasQueued, isRetry: waits > 0, forward }))
-    if (shared) return shared
-    if (result?.kind === 'shared') vary = result.entry.variant.names
-    // After trouble one waiter tries again for the rest. After trouble twice, each finds out for itself.
-    const isHopeless = !result || (result.kind === 'shared' ? !result.entry.wasReusable : waits > 0)
-    mayCollapse = !isHopeless && waits + 1 < MAX_WAITS
+    tier = result?.kind === 'found' ? result.tier : undefined
+    if (result?.kind === 'found') vary = node.memory.varyOf(visit.key)
+    else if (result) {
+      if (!flight) return lead(visit, result, forward)
+      const shared = await follow(visit, { flight, result, wasQueued, isRetry: waits > 0, forward })
+      if (shared) return shared
+      if (result.kind === 'shared') vary = result.entry.variant.names
+    }
+    mayCollapse = result !== undefined && isWorthAnotherWait(result, waits)
   }
+}
+
+/** After trouble one waiter tries again for the rest. After trouble twice, each finds out for itself. */
+function isWorthAnotherWait(result: Landing, earlierWaits: number): boolean {
+  if (earlierWaits + 1 >= MAX_WAITS) return false
+  return result.kind === 'shared' ? result.entry.wasReusable : result.kind === 'found' || earlierWaits === 0
 }
 
 const NOT_CACHED = { status: 504, code: 'only-if-cached', detail: 'No stored reply suits this request.' } as const
 
-function forwardOf(visit: Visit, stale: Entry | undefined, now: number): Forward {
+function forwardOf(stale: Entry | undefined, vary: readonly string[], now: number): Forward {
   if (stale) return now < stale.terms.freshUntil ? 'request' : 'stale'
-  return visit.engine.node.memory.varyOf(visit.key).length > 0 ? 'vary-miss' : 'uri-miss'
-}
-
-/** Brings what the stores hold into memory, nearest first, until something will do. */
-async function readThrough(visit: Visit): Promise<Reply | undefined> {
-  const { node, report } = visit.engine
-  if (node.uncacheable.has(visit, node.clock.now())) return undefined
-  for await (const { tier, reply, vary } of node.stores.read(visit, report)) {
-    const plain = entryOf(visit, { reply, vary, serial: 0 })
-    const loaded = needsPolish(visit, plain) ? await polished(visit, plain) : plain
-    const now = node.clock.now()
-    if (node.memory.isLive(loaded, now) && node.memory.put(visit, loaded)) node.sweeper.schedule()
-    const entry = node.memory.find(visit, now)
-    const answer = entry && reuseOf(visit, entry, now, entry === loaded ? tier : 'memory')
-    if (answer) return answer
-  }
-  return undefined
+  return vary.length > 0 ? 'vary-miss' : 'uri-miss'
 }
 
 async function lead(visit: Visit, result: Fill, forward: Forward, mode: Plan['mode'] = 'whole'): Promise<Reply> {
@@ -181,11 +193,12 @@ function renewedForOne(request: HttpRequest, reply: Reply, status: CacheStatus, 
     status: reply.status,
     statusText: reply.statusText,
     clientFields: withoutFields(reply.fields, 'x-cache'),
-    body: reply.body as Uint8Array,
+    body: reply.body instanceof Uint8Array ? reply.body : NO_BYTES,
     validators: validatorsOf(reply.fields, now),
     encodings: [],
   }
-  return tailor(whole, request, { extra: ['Cache-Status', formatCacheStatus(status), 'X-Cache', status.outcome], now })
+  const extra = ['Cache-Status', formatCacheStatus(status), 'X-Cache', status.outcome]
+  return tailor(whole, request, { extra, now, stream: isStream(reply.body) ? reply.body : undefined })
 }
 
 interface Wait {
@@ -212,8 +225,10 @@ async function follow(visit: Visit, { flight, result, wasQueued, isRetry, forwar
   if (!variantMatcher(visit.request.fields)(entry.variant) || !suitsAudience(entry.terms, visit.audience))
     return undefined
   // A purge sends waiters round once more. A fetch begun after the request came is as new as it can ask for.
-  const isPurged = [entry, ...(visit.aliases ?? [])].some((name) => purges.judge(name, entry.position).kind !== 'clear')
-  if (isPurged && !(isRetry && entry.position >= visit.position)) return undefined
+  const isPurged = [entry, ...(visit.aliases ?? [])].some(
+    (name) => purges.judge({ ...name, serial: entry.serial }, entry.position).kind !== 'clear',
+  )
+  if (isPurged && !(isRetry && entry.serial > visit.serial)) return undefined
   // A reply that is slower than its lifetime is still shared by those who were waiting for it.
   const use = reuse(entry.terms, visit.wishes, wasQueued ? Math.max(flight.startedAt, entry.requestedAt) : clock.now())
   if (use === 'stale' || use === 'request') return undefined
@@ -235,7 +250,7 @@ async function deliver(
   let whole: Entry | undefined
   if (arriving && needsWholeBody(entry, visit.request)) {
     visit.caller.cancellation.onCancel(() => delivery.stream?.cancel())
-    whole = await visit.caller.cancellation.race(arriving.finished)
+    whole = await visit.caller.cancellation.race(arriving.inMemory)
   }
   if (whole) delivery.stream?.cancel()
   const stream = whole ? undefined : delivery.stream

@@ -1,4 +1,5 @@
 import { BoundedMap } from '../backend/memory/bounded-map.ts'
+import type { Backend, BodyFiles } from '../backend/ports.ts'
 import type { HttpRequest } from '../http/message.ts'
 import { type Audience, suitsAudience } from '../http/storability.ts'
 import { variantMatcher } from '../http/vary.ts'
@@ -24,9 +25,11 @@ export class MemoryTier {
   readonly #entries: BoundedMap<readonly Entry[]>
   readonly #purges: PurgeIndex
   readonly #clock: Clock
+  readonly #files: BodyFiles | undefined
 
-  constructor(capacity: number, purges: PurgeIndex, clock: Clock) {
-    this.#entries = new BoundedMap(capacity)
+  constructor({ memorySize, clock, files }: Backend, purges: PurgeIndex) {
+    this.#entries = new BoundedMap(memorySize)
+    this.#files = files
     this.#purges = purges
     this.#clock = clock
   }
@@ -86,18 +89,23 @@ export class MemoryTier {
 
   /** Whether an entry is still of any use, after the purges so far have been applied to it. */
   isLive(entry: Entry, now: number): boolean {
-    return now < entry.terms.keepUntil && this.#catchUp(entry)
+    const { terms, body } = entry
+    return (
+      now < terms.keepUntil && this.#catchUp(entry) && (body instanceof Uint8Array || this.#files?.has(body) === true)
+    )
   }
 
   #catchUp(entry: Entry): boolean {
-    if (entry.checkedTo === this.#purges.position) return true
+    if (this.#purges.isQuietSince(entry.checkedTo)) return true
     if (!this.#survives(entry, this.#purges.judge(entry, entry.checkedTo))) return false
     entry.checkedTo = Math.max(entry.checkedTo, this.#purges.position)
     return true
   }
 
   #survivesAs(aliases: readonly Subject[], entry: Entry): boolean {
-    return aliases.every((alias) => this.#survives(entry, this.#purges.judge(alias, entry.position)))
+    return aliases.every((alias) =>
+      this.#survives(entry, this.#purges.judge({ ...alias, serial: entry.serial }, entry.position)),
+    )
   }
 
   #survives(entry: Entry, verdict: Verdict): boolean {

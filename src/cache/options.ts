@@ -60,7 +60,7 @@ export interface CacheRules {
   etag?: boolean
   /** Compresses stored text once, with gzip and brotli. */
   compress?: boolean
-  /** Larger bodies stream through. Default `16MB`. */
+  /** Larger bodies stream through. By default memory takes `16MB`, and a disk tier what its `maxObjectSize` allows. */
   maxEntrySize?: Size
   /** How long a request waits on another's fetch before it makes its own. Default `10s`. */
   collapseTimeout?: Duration
@@ -115,7 +115,7 @@ export const ruleEntries = {
   tags: v.optional(tagList, []),
   etag: v.optional(flag, false),
   compress: v.optional(flag, false),
-  maxEntrySize: v.optional(size, '16MB'),
+  maxEntrySize: v.optional(size),
   collapseTimeout: v.optional(duration, '10s'),
   originTimeout: v.optional(positiveDuration, '30s'),
 }

@@ -9,7 +9,6 @@ import { fetchOrigin, sendByFetch } from './by-fetch.ts'
 import type { Engine } from './engine.ts'
 import { isForCache, passAround } from './in-front.ts'
 import { handle, MAX_KEYED_BODY } from './lifecycle.ts'
-import { invalidate } from './pass.ts'
 import type { Upstream } from './upstream.ts'
 import { fromRequest, fromResponse, toResponse } from './web.ts'
 
@@ -53,7 +52,7 @@ async function send(engine: Engine, original: Request): Promise<Response> {
   if (response.redirected && !isSafeMethod(original.method)) {
     // `fetch` has followed the redirect, so its Location shows only in where the reply came from.
     const [asked, final] = [addressAsGiven(original.url), addressAsGiven(response.url)]
-    await invalidate(engine, isSameOrigin(asked, final) ? [asked, final] : [asked])
+    void engine.node.invalidate(isSameOrigin(asked, final) ? [asked, final] : [asked])
   }
   return responseTo(original, reply, response)
 }

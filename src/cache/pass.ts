@@ -3,8 +3,7 @@ import { invalidatedTargets, representsTarget } from '../http/invalidation.ts'
 import type { Reply } from '../http/message.ts'
 import { storability } from '../http/storability.ts'
 import { admit } from './admit.ts'
-import type { Engine } from './engine.ts'
-import type { Location } from './purge-request.ts'
+import { standingOf } from './keeping.ts'
 import { respond } from './respond.ts'
 import { ask } from './upstream.ts'
 import { needsSlowParts, type Passage, visitOf } from './visit.ts'
@@ -13,22 +12,19 @@ import { needsSlowParts, type Passage, visitOf } from './visit.ts'
 export async function pass(passage: Passage, forward: Forward, detail: string): Promise<Reply> {
   const { engine, request, upstream, caller } = passage
   const { node } = engine
-  const [before, requestedAt] = [node.purges.position, node.clock.now()]
+  const [position, serial, requestedAt] = [node.purges.position, node.serial, node.clock.now()]
   const reply = await ask(upstream, request, caller, engine.deadline)
   const status: CacheStatus = { outcome: 'BYPASS', forward, forwardStatus: reply.status, detail }
 
   const urls = invalidatedTargets(request, reply, upstream.address).map((target) => ({ host: request.host, target }))
   if (urls.length === 0) return withCacheStatus(reply, status)
-  await invalidate(engine, urls)
-
-  const isOnlyChange = node.purges.position === before + 1
-  const mayKeep = forward === 'method' && isOnlyChange && representsTarget(request, reply, upstream.address)
+  const mayKeep =
+    forward === 'method' &&
+    representsTarget(request, reply, upstream.address) &&
+    node.purges.doubts({ host: request.host, target: request.target, serial }, position) === 'no'
+  const telling = node.invalidate(urls)
+  caller.waitUntil?.(telling)
   return (mayKeep && (await keepForGet(passage, reply, requestedAt))) || withCacheStatus(reply, status)
-}
-
-/** Await it, so that a client reads its own write. The write has happened, so a failure here is only reported. */
-export async function invalidate({ node, report }: Engine, urls: Location[]): Promise<void> {
-  await node.purge({ urls, prefixes: [], tags: [], all: false, soft: false }).catch(report)
 }
 
 /** Stores the reply to a POST as the reply to a GET, where the origin has said that it is one (RFC 9110 §9.3.3). */
@@ -48,7 +44,14 @@ async function keepForGet(passage: Passage, reply: Reply, requestedAt: number): 
   if (!verdict.store || !verdict.terms.stated || verdict.terms.freshUntil <= receivedAt) return undefined
   if (body instanceof Uint8Array && body.length > rules.maxEntrySize) return undefined
 
-  const admission = { verdict, position: node.purges.position, serial: node.nextSerial(), requestedAt, receivedAt }
+  const admission = {
+    verdict,
+    position: node.purges.position,
+    serial: node.nextSerial(),
+    standing: standingOf(),
+    requestedAt,
+    receivedAt,
+  }
   const { entry, arriving, ownFields, stored } = await admit(visit, reply, admission)
   const label: CacheStatus = {
     outcome: 'MISS',

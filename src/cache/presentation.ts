@@ -44,7 +44,7 @@ export function entryOf(visit: Visit, { reply, vary, serial }: Draft): Entry {
 }
 
 /** The draft with its whole body, whose length is now known. */
-export function withBody(draft: Draft, body: Uint8Array): Draft {
+export function withBody(draft: Draft, body: Entry['body']): Draft {
   const { status, fields } = draft.reply
   const length = String(body.length)
   const isRight = !allowsBody(status) || getField(fields, 'content-length') === length
@@ -54,22 +54,24 @@ export function withBody(draft: Draft, body: Uint8Array): Draft {
   }
 }
 
-export function needsPolish({ engine: { rules } }: Visit, { status, fields }: StoredReply): boolean {
+export function needsPolish({ engine: { rules } }: Visit, { status, fields, body }: StoredReply): boolean {
+  if (!(body instanceof Uint8Array)) return false
   return (rules.etag && status === 200 && !hasField(fields, 'etag')) || (rules.compress && mayCompress(status, fields))
 }
 
 /** Adds what the `etag` and `compress` options ask for. `previous` lends its work if it has the same body. */
 export async function polished({ engine: { rules } }: Visit, entry: Entry, previous?: Entry): Promise<Entry> {
+  const bytes = entry.body as Uint8Array
   const lender = previous?.body === entry.body ? previous : undefined
   let { clientFields, validators } = entry
   if (rules.etag && validators.etag === undefined) {
     // Kept out of `fields`, so that the origin is never asked about a tag that it did not issue.
-    const etag = lender?.validators.etag ?? `"${(await sha256(entry.body)).slice(0, 32)}"`
+    const etag = lender?.validators.etag ?? `"${(await sha256(bytes)).slice(0, 32)}"`
     validators = { ...validators, etag }
     clientFields = [...clientFields, 'ETag', etag]
   }
   const compresses = rules.compress && mayCompress(entry.status, entry.fields)
-  const offers = !compresses ? [] : lender?.encodings.length ? lender.encodings : await compressed(entry.body)
+  const offers = !compresses ? [] : lender?.encodings.length ? lender.encodings : await compressed(bytes)
   const encodings = offers.map(({ coding, body }) => {
     // Digests describe the bytes before compression, and ranges are served from those bytes only.
     const fields = withoutFields(clientFields, ...UNTRUE_ONCE_ENCODED)

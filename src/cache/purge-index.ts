@@ -2,65 +2,31 @@ import type { PurgeFollower, PurgeRecord } from '../backend/ports.ts'
 import { unescapeBytes } from '../http/address.ts'
 import type { Address } from '../http/message.ts'
 import { MB } from '../support/units.ts'
+import { Generation, type Mark, type Outline } from './purge-generation.ts'
 
-/** The index keeps two generations of this size, and forgets the older when the newer is full. */
+/** Two generations of this size are kept whole. Older ones are kept in outline, up to `OUTLINES_SIZE`. */
 const GENERATION_SIZE = 4 * MB
-const SELECTOR_OVERHEAD = 128
+const OUTLINES_SIZE = 8 * MB
+
+/** Among pending invalidations, the name that stands for all. */
+export const EVERYTHING = ''
 
 /** What a purge can select a reply by. */
 export interface Subject extends Pick<Address, 'host' | 'target'> {
   readonly tags: readonly string[]
+  /** When its fetch began, in this process's order. 0 or absent if that was elsewhere. */
+  readonly serial?: number
 }
 
 export type Verdict =
   | { readonly kind: 'clear' }
   | { readonly kind: 'purged' }
   | { readonly kind: 'stale'; readonly since: number }
-  /** Some of the records since then are forgotten, so only the origin can vouch for the reply. */
+  /** A record that is no longer known in full may cover it, so only the origin can vouch for the reply. */
   | { readonly kind: 'unknown' }
 
-/** The numbers of the last hard and soft purges of one selector; 0 for none. */
-interface Mark {
-  hard: number
-  soft: number
-  softAt: number
-}
-
-class Generation {
-  readonly urls = new Map<string, Mark>()
-  readonly prefixes = new Map<string, Mark>()
-  readonly prefixLengths = new Set<number>()
-  readonly tags = new Map<string, Mark>()
-  bytes = 0
-  lastSequence = 0
-
-  add(record: PurgeRecord): void {
-    for (const url of record.urls) this.#mark(this.urls, url, record)
-    for (const tag of record.tags) this.#mark(this.tags, tag, record)
-    // Every name starts with the empty prefix.
-    for (const prefix of record.all ? [''] : record.prefixes) {
-      this.#mark(this.prefixes, prefix, record)
-      this.prefixLengths.add(prefix.length)
-    }
-    this.lastSequence = record.sequence
-  }
-
-  *marksOn(names: readonly string[], tags: readonly string[]): Generator<Mark | undefined> {
-    for (const tag of tags) yield this.tags.get(tag)
-    for (const name of names) {
-      yield this.urls.get(name)
-      for (const length of this.prefixLengths) if (length <= name.length) yield this.prefixes.get(name.slice(0, length))
-    }
-  }
-
-  #mark(marks: Map<string, Mark>, selector: string, { sequence, soft, at }: PurgeRecord): void {
-    const mark = marks.get(selector) ?? { hard: 0, soft: 0, softAt: 0 }
-    if (!marks.has(selector)) this.bytes += SELECTOR_OVERHEAD + selector.length
-    marks.set(selector, Object.assign(mark, soft ? { soft: sequence, softAt: at } : { hard: sequence }))
-  }
-}
-
 const CLEAR: Verdict = { kind: 'clear' }
+const PURGED: Verdict = { kind: 'purged' }
 
 /**
  * This node's view of the purge log, by selector. Checking a reply costs a look-up for each of its names and tags,
@@ -69,14 +35,18 @@ const CLEAR: Verdict = { kind: 'clear' }
 export class PurgeIndex implements PurgeFollower {
   /** The number of the last record applied. */
   position = 0
-  /** The number of the last record that named a tag. */
-  lastTagPurge = 0
+  /** URLs that writes through this node have changed and the log does not have yet, each with the write's serial. */
+  readonly pending = new Map<string, number>()
+  /** The part of `pending` that is on its way to the log. */
+  ownBatch: { readonly batch: string; readonly serials: ReadonlyMap<string, number> } | undefined
   #forgottenUpTo = 0
+  #lastTagPurge = 0
+  readonly #outlines: Outline[] = []
   #older = new Generation()
   #newer = new Generation()
   readonly #onFull: () => void
 
-  /** `onFull` warns that what is known now will be forgotten the next time that a generation fills. */
+  /** `onFull` warns that what is known in full now will not be the next time that a generation fills. */
   constructor(onFull: () => void) {
     this.#onFull = onFull
   }
@@ -87,29 +57,47 @@ export class PurgeIndex implements PurgeFollower {
 
   apply(record: PurgeRecord): void {
     this.position = record.sequence
-    if (record.tags.length > 0) this.lastTagPurge = record.sequence
-    this.#newer.add(record)
+    if (record.tags.length > 0) this.#lastTagPurge = record.sequence
+    this.#newer.add(record, record.batch === this.ownBatch?.batch ? this.ownBatch?.serials : undefined)
     if (this.#newer.bytes < GENERATION_SIZE) return
-    this.#forgottenUpTo = Math.max(this.#forgottenUpTo, this.#older.lastSequence)
+
+    this.#outlines.push(this.#older.outline())
+    while (this.#outlines.reduce((size, { bytes }) => size + bytes, 0) > OUTLINES_SIZE) {
+      this.#forgottenUpTo = Math.max(this.#forgottenUpTo, (this.#outlines.shift() as Outline).lastSequence)
+    }
     this.#older = this.#newer
     this.#newer = new Generation()
     this.#onFull()
   }
 
-  /** What the records after `position` say of a reply. */
-  judge(subject: Subject, position: number): Verdict {
-    if (position >= this.position) return CLEAR
-    const names = [purgeName(subject.host, subject.target), purgeName('', subject.target)]
-    let since = Number.POSITIVE_INFINITY
+  /** Whether nothing has happened since `position`. */
+  isQuietSince(position: number): boolean {
+    return position >= this.position && this.pending.size === 0
+  }
+
+  /** Whether a fetch that began at `position` has been overtaken. Without its tags, a purge of any tag is a doubt. */
+  doubts(fetch: Omit<Subject, 'tags'> & Partial<Subject>, position: number): 'no' | 'perhaps' | 'yes' {
+    if (this.judge({ ...fetch, tags: fetch.tags ?? [] }, position).kind !== 'clear') return 'yes'
+    return !fetch.tags && this.#lastTagPurge > position ? 'perhaps' : 'no'
+  }
+
+  /** What the records after `position`, and this node's pending invalidations, say of a reply. */
+  judge({ host, target, tags, serial = 0 }: Subject, position: number): Verdict {
+    if (this.isQuietSince(position)) return CLEAR
+    const names = [purgeName(host, target), purgeName('', target)]
+    if ([EVERYTHING, ...names].some((name) => (this.pending.get(name) ?? 0) > serial)) return PURGED
+
+    const marks: Mark[] = []
     for (const generation of [this.#older, this.#newer]) {
-      if (generation.lastSequence <= position) continue
-      for (const mark of generation.marksOn(names, subject.tags)) {
-        if (mark && mark.hard > position) return { kind: 'purged' }
-        if (mark && mark.soft > position) since = Math.min(since, mark.softAt)
-      }
+      if (generation.lastSequence > position) marks.push(...generation.marksOn(names, tags))
     }
-    if (position < this.#forgottenUpTo) return { kind: 'unknown' }
-    return since === Number.POSITIVE_INFINITY ? CLEAR : { kind: 'stale', since }
+    // What was fetched after this node's own write is not outdated when the record of that write comes back.
+    if (marks.some(({ hard, own, ownSerial }) => hard > position || (own > position && ownSerial > serial)))
+      return PURGED
+    const mayCover = (outline: Outline) => outline.lastSequence > position && outline.mayCover(names, tags)
+    if (position < this.#forgottenUpTo || this.#outlines.some(mayCover)) return { kind: 'unknown' }
+    const times = marks.filter(({ soft }) => soft > position).map(({ softAt }) => softAt)
+    return times.length === 0 ? CLEAR : { kind: 'stale', since: Math.min(...times) }
   }
 }
 

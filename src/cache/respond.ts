@@ -11,6 +11,7 @@ import { type ByteStream, isStream, sliceStream } from '../support/bytes.ts'
 import { randomHex } from '../support/digest.ts'
 import { SECOND } from '../support/units.ts'
 import type { Entry, Presentation } from './entry.ts'
+import { fileStream } from './stored-body.ts'
 import type { Visit } from './visit.ts'
 
 export interface Delivery {
@@ -23,7 +24,10 @@ export interface Delivery {
 }
 
 /** Answers a request from an entry. */
-export function respond({ engine, request }: Visit, entry: Entry, { status, now, ownFields, stream }: Delivery): Reply {
+export function respond(visit: Visit, entry: Entry, delivery: Delivery): Reply {
+  const { engine, request } = visit
+  const { status, now, ownFields } = delivery
+  const stream = delivery.stream ?? (entry.body instanceof Uint8Array ? undefined : fileStream(visit, entry))
   const { bornAt, freshUntil } = entry.terms
   const added = ownFields ? [...ownFields] : ['Age', String(Math.max(0, Math.floor((now - bornAt) / SECOND)))]
   const extra =
@@ -35,6 +39,7 @@ export function respond({ engine, request }: Visit, entry: Entry, { status, now,
 export interface Tailoring {
   readonly extra: Fields
   readonly now: number
+  /** Stands in for a body that is not in memory. */
   readonly stream?: ByteStream | undefined
 }
 
@@ -44,6 +49,7 @@ export function tailor(whole: Presentation, request: HttpRequest, { extra, now, 
   const encoding =
     encodings.length > 0 ? chooseCoding(getField(request.fields, 'accept-encoding'), encodings) : undefined
   const fields = encoding?.fields ?? whole.clientFields
+  const content = stream ?? (whole.body as Uint8Array)
 
   if (status < 300 && isNarrowed(request.fields)) {
     if (isNotModified(request.fields, whole.validators, now)) {
@@ -53,15 +59,15 @@ export function tailor(whole: Presentation, request: HttpRequest, { extra, now, 
     const length = stream ? contentLength(whole.clientFields) : whole.body.length
     const ranges = length === undefined ? undefined : requestedRanges(whole, request, length, now)
     if (ranges && length !== undefined && (ranges.length < 2 || !stream)) {
-      const part = partOf(whole.clientFields, stream ?? whole.body, length, ranges)
+      const part = partOf(whole.clientFields, content, length, ranges)
       return { ...part, fields: part.fields.concat(extra) }
     }
   }
 
   const isBodiless = request.method === 'HEAD' || !allowsBody(status)
   if (isBodiless) stream?.cancel()
-  const body = isBodiless ? null : (stream ?? encoding?.body ?? whole.body)
-  return { status, statusText, fields: fields.concat(extra), body }
+  const body = isBodiless ? null : (encoding?.body ?? content)
+  return { status, statusText, fields: [...fields, ...extra], body }
 }
 
 /** Whether a request's ranges can be cut only from the whole body, not from a stream of it. */

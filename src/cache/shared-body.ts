@@ -1,13 +1,11 @@
-import { type Body, type ByteStream, concat, discard, incompleteBody, isStream, prepend } from '../support/bytes.ts'
-import { within } from '../support/clock.ts'
+import { type ByteStream, concat, incompleteBody } from '../support/bytes.ts'
 import { Checksum } from '../support/digest.ts'
-import { MB, MINUTE } from '../support/units.ts'
-import type { Deadline } from './upstream.ts'
+import { MB } from '../support/units.ts'
+import { type Feed, LINGER, type Refetch, skipVerified } from './feed.ts'
+import type { SpooledBody } from './spooled-body.ts'
 
 /** How far the slowest reader may fall behind the fastest in a body that is too large to keep. */
 const WINDOW = 4 * MB
-/** How long a body goes on arriving, for the cache's sake, once nobody reads it. */
-const LINGER = MINUTE
 /** What a chunk costs beside its bytes, which keeps a body sent a byte at a time within bounds. */
 const CHUNK_OVERHEAD = 256
 
@@ -17,21 +15,20 @@ export interface Budget {
 }
 
 export interface SharedBodyOptions {
-  /** The length that the origin declared. */
-  readonly length: number | undefined
+  readonly feed: Feed
   readonly limit: number
   readonly budget: Budget
-  /** For each pause in the source. */
-  readonly deadline: Deadline
+  /** Takes over a body that memory cannot keep. */
+  readonly spool?: ((source: ByteStream) => SpooledBody) | undefined
 }
 
-/** The whole body, or why it will not be stored. */
-export type Ending = Uint8Array | 'too-large' | 'no-room' | 'failed'
-
-/** Fetches the same body again, for a reader that has been left behind. */
-export type Refetch = () => Promise<Body>
+/** The whole body, what has taken it over, or why it will not be stored. */
+export type Ending = Uint8Array | SpooledBody | 'too-large' | 'no-room' | 'failed'
 
 interface Cursor {
+  readonly refetch: Refetch
+  /** Where it reads from once it no longer reads from here. */
+  rest?: ByteStream | undefined
   /** The number of the next chunk to read. */
   next: number
   /** Set when it is left behind: what it had read until then. */
@@ -60,6 +57,7 @@ export class SharedBody {
   #ended = false
   #failure: Error | undefined
   #pulling: Promise<void> | undefined
+  #spooled: SpooledBody | undefined
   #stopLinger = () => {}
 
   constructor(source: ByteStream, options: SharedBodyOptions) {
@@ -70,23 +68,26 @@ export class SharedBody {
 
   /** A reader from the first byte, or `undefined` if that byte is gone. */
   open(refetch: Refetch): ByteStream | undefined {
+    if (this.#spooled) return this.#spooled.open(refetch)
     if (this.#dropped.chunks > 0 || this.#failure) return undefined
-    const cursor: Cursor = { next: 0 }
-    let rest: ByteStream | undefined
+    const cursor: Cursor = { next: 0, refetch }
     let cancelled = false
     this.#cursors.add(cursor)
     this.#stopLinger()
     return {
       read: async () => {
-        while (!cancelled && !cursor.missed && !this.#holds(cursor) && !this.#ended) await this.#pull()
-        if (!cancelled && cursor.missed) rest ??= await skipVerified(await refetch(), cursor.missed)
-        if (!cancelled) return rest ? rest.read() : this.#take(cursor)
-        rest?.cancel()
+        while (this.#cursors.has(cursor) && !this.#holds(cursor) && !this.#ended) {
+          // While the body is kept, only the keeper pulls, so that no read is under way when it hands over.
+          await (this.#keeping ? this.#pulling : this.#pull())
+        }
+        if (!cancelled && cursor.missed) cursor.rest ??= await skipVerified(await refetch(), cursor.missed)
+        if (!cancelled) return cursor.rest ? cursor.rest.read() : this.#take(cursor)
+        cursor.rest?.cancel()
         throw incompleteBody('it was cancelled')
       },
       cancel: () => {
         cancelled = true
-        rest?.cancel()
+        cursor.rest?.cancel()
         if (this.#cursors.delete(cursor)) this.#tidy()
       },
     }
@@ -98,8 +99,8 @@ export class SharedBody {
       while (!this.#ended) {
         await this.#pull()
         const cost = Math.max(this.#length, this.#chunks.length * CHUNK_OVERHEAD) - this.#reserved
-        if (this.#length > limit) return 'too-large'
-        if (cost > budget.available) return 'no-room'
+        if (this.#length > limit) return this.#handOver() ?? 'too-large'
+        if (cost > budget.available) return this.#handOver() ?? 'no-room'
         budget.available -= cost
         this.#reserved += cost
       }
@@ -109,8 +110,24 @@ export class SharedBody {
     } finally {
       budget.available += this.#reserved
       this.#stopLinger()
-      if (!this.#ended) this.#stopKeeping()
+      if (!this.#ended && !this.#spooled) this.#stopKeeping()
     }
+  }
+
+  #handOver(): SpooledBody | undefined {
+    if (!this.#options.spool) return undefined
+    const chunks = this.#chunks.splice(0)
+    const offsets = [0]
+    for (const { length } of chunks) offsets.push((offsets.at(-1) as number) + length)
+    const source = this.#source
+    const spooled = this.#options.spool({
+      read: async () => chunks.shift() ?? source.read(),
+      cancel: () => source.cancel(),
+    })
+    for (const cursor of this.#cursors) cursor.rest = spooled.open(cursor.refetch, offsets[cursor.next])
+    this.#cursors.clear()
+    this.#spooled = spooled
+    return spooled
   }
 
   /** Points the chunks at the whole, so that a slow reader does not keep a second copy alive. */
@@ -144,18 +161,12 @@ export class SharedBody {
   }
 
   async #readSource(): Promise<void> {
-    const { length, deadline } = this.#options
-    const reading = this.#source.read().then((chunk) => ({ chunk }))
-    const result = await within(deadline.clock, deadline.timeout, reading)
+    const chunk = await this.#options.feed.read(this.#source, this.#length)
     if (this.#failure) throw this.#failure
-    if (!result) throw incompleteBody(`the origin paused for more than ${deadline.timeout} ms`)
-    this.#length += result.chunk?.length ?? 0
-    if (length !== undefined && (result.chunk ? this.#length > length : this.#length < length)) {
-      throw incompleteBody('its length is not the one declared')
-    }
-    if (!result.chunk) this.#ended = true
+    this.#length += chunk?.length ?? 0
+    if (!chunk) this.#ended = true
     // Copied, because a handler may reuse its buffer, and a socket's is far larger than the chunk.
-    else this.#chunks.push(new Uint8Array(result.chunk))
+    else this.#chunks.push(new Uint8Array(chunk))
   }
 
   #holds(cursor: Cursor): boolean {
@@ -173,7 +184,7 @@ export class SharedBody {
   #tidy(): void {
     if (this.#cursors.size === 0 && !this.#ended) {
       const abandon = () => this.#fail(incompleteBody('nobody was reading it'))
-      if (this.#keeping) this.#stopLinger = this.#options.deadline.clock.after(LINGER, abandon, { background: true })
+      if (this.#keeping) this.#stopLinger = this.#options.feed.clock.after(LINGER, abandon, { background: true })
       else abandon()
     }
     while (!this.#keeping && this.#chunks.length > 0) {
@@ -196,22 +207,4 @@ export class SharedBody {
     this.#failure ??= error instanceof Error ? error : incompleteBody('its source failed', error)
     this.#source.cancel()
   }
-}
-
-/** The rest of `body` after its first bytes, which must be the ones that were read before. */
-async function skipVerified(body: Body, missed: { length: number; checksum: string }): Promise<ByteStream> {
-  const stream = isStream(body) ? body : prepend(body ?? new Uint8Array(), null)
-  const checksum = new Checksum()
-  let remaining = missed.length
-  let surplus: Uint8Array = new Uint8Array()
-  while (remaining > 0) {
-    const chunk = await stream.read()
-    if (!chunk) break
-    checksum.add(chunk.subarray(0, remaining))
-    surplus = chunk.subarray(remaining)
-    remaining -= chunk.length
-  }
-  if (remaining <= 0 && checksum.toString() === missed.checksum) return prepend(surplus, stream)
-  discard(stream)
-  throw incompleteBody('it changed at the origin while a slow client was reading it')
 }

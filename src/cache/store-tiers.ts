@@ -1,96 +1,135 @@
 import type { Store } from '../backend/ports.ts'
 import { variantKey } from '../http/vary.ts'
-import type { Clock } from '../support/clock.ts'
+import { type Clock, systemClock } from '../support/clock.ts'
 import { sha256 } from '../support/digest.ts'
-import { ForeshoreError } from '../support/errors.ts'
-import { MB } from '../support/units.ts'
+import { MB, SECOND } from '../support/units.ts'
+import { Breaker } from './breaker.ts'
 import type { Entry, StoredReply } from './entry.ts'
 import type { Lookup } from './memory-tier.ts'
 import { decodeValue, encodeValue, type StoredValue } from './stored-format.ts'
 
-/** How long a store has for one call, in milliseconds. */
-const STORE_DEADLINE = 500
+/** A client is waiting for a read. Nobody is for a write. */
+export const READ_DEADLINE = SECOND / 2
+const WRITE_DEADLINE = 5 * SECOND
 /** While this much is waiting to be written, more entries go to memory only. */
 const MAX_PENDING_WRITES = 64 * MB
 const WRITE_OVERHEAD = 4096
 
+/** What one tier holds for a request. With no reply, it knows only on what the key varies. */
 export interface Found {
   readonly tier: string
   readonly vary: readonly string[]
-  readonly reply: StoredReply
+  readonly reply: StoredReply | undefined
 }
 
-type Report = (error: unknown) => void
+interface Tier {
+  readonly store: Store
+  // Apart, because a store that is full can still be read.
+  readonly reads: Breaker
+  readonly writes: Breaker
+  readonly reading: Map<string, Promise<StoredValue | undefined>>
+}
+
+export interface StoreTiersOptions {
+  /** Part of every key. */
+  readonly salt: string
+  readonly clock: Clock
+  readonly report: (error: unknown) => void
+}
 
 /** The tiers after memory. No call here rejects: a store that fails or is late is reported, and counts as empty. */
 export class StoreTiers {
-  readonly #stores: readonly Store[]
-  readonly #clock: Clock
+  readonly #tiers: readonly Tier[]
+  readonly #options: StoreTiersOptions
+  readonly #writing = new Set<Promise<unknown>>()
   #pendingBytes = 0
 
-  constructor(stores: readonly Store[], clock: Clock) {
-    this.#stores = stores
-    this.#clock = clock
+  constructor(stores: readonly Store[], options: StoreTiersOptions) {
+    const breaker = (name: string, deadline: number) =>
+      new Breaker({ name, deadline, clock: systemClock, report: options.report })
+    this.#options = options
+    this.#tiers = stores.map((store) => ({
+      store,
+      reads: breaker(`A read from the ${store.name} tier`, READ_DEADLINE),
+      writes: breaker(`A write to the ${store.name} tier`, WRITE_DEADLINE),
+      reading: new Map(),
+    }))
   }
 
   get exist(): boolean {
-    return this.#stores.length > 0
+    return this.#tiers.length > 0
   }
 
-  /** What each tier holds for this request, nearest first. */
-  async *read(lookup: Lookup, report: Report): AsyncGenerator<Found> {
-    for (const store of this.#stores) {
-      const get = async (vary: readonly string[]): Promise<StoredValue | undefined> => {
-        const key = await storeKey(lookup, vary)
-        const value = await this.#attempt(store, () => store.get(key), report)
-        return value && decodeValue(value)
-      }
-      const first = await get([])
-      const found = first && !first.reply ? await get(first.vary) : first
-      if (found?.reply) yield { tier: store.name, vary: found.vary, reply: found.reply }
+  /** A digest, since keys and variants can hold cookies and tokens. */
+  keyOf({ key, request }: Lookup, vary: readonly string[]): Promise<string> {
+    return sha256(JSON.stringify([this.#options.salt, key, variantKey(vary, request.fields)]))
+  }
+
+  /** Nearest first. Requests that come together share a read, unless `afresh` asks for one that begins now. */
+  async *read(lookup: Lookup, { afresh }: { afresh: boolean }): AsyncGenerator<Found> {
+    const firstKey = await this.keyOf(lookup, [])
+    for (const tier of this.#tiers) {
+      const first = await this.#get(tier, firstKey, afresh)
+      if (!first) continue
+      const found = first.reply ? first : await this.#get(tier, await this.keyOf(lookup, first.vary), afresh)
+      yield { tier: tier.store.name, vary: first.vary, reply: found?.reply }
     }
   }
 
-  async write(lookup: Lookup, entry: Entry, report: Report): Promise<void> {
-    if (this.#pendingBytes >= MAX_PENDING_WRITES) return
-    const size = WRITE_OVERHEAD + entry.body.length
-    this.#pendingBytes += size
+  /** Writes to every tier, or to those nearer than `above`. Resolves with false if one holds a later reply. */
+  write(lookup: Lookup, entry: Entry, { rank, above }: { rank: number; above?: string }): Promise<boolean> {
+    const tiers =
+      above === undefined
+        ? this.#tiers
+        : this.#tiers.slice(
+            0,
+            this.#tiers.findIndex(({ store }) => store.name === above),
+          )
+    if (tiers.length === 0 || this.#pendingBytes >= MAX_PENDING_WRITES) return Promise.resolve(true)
+    const size = WRITE_OVERHEAD + (entry.body instanceof Uint8Array ? entry.body.length : 0)
     const vary = entry.variant.names
+    const terms = { rank, ttl: entry.terms.keepUntil - this.#options.clock.now() }
     const put = async (names: readonly string[], stored: StoredValue) => {
-      const [key, value] = [await storeKey(lookup, names), encodeValue(stored)]
-      await this.#inEach((store) => store.put(key, value, { expiresAt: entry.terms.keepUntil }), report)
+      const [key, value] = [await this.keyOf(lookup, names), encodeValue(stored)]
+      const results = await Promise.all(
+        tiers.map(({ store, writes }) => writes.call(() => store.put(key, value, terms))),
+      )
+      return !results.includes(false)
     }
-    await put(vary, { vary, reply: entry })
-    if (vary.length > 0) await put([], { vary })
-    this.#pendingBytes -= size
+    this.#pendingBytes += size
+    const writes = Promise.all([put(vary, { vary, reply: entry }), vary.length > 0 && put([], { vary })])
+    return this.#track(writes).then(([isKept]) => {
+      this.#pendingBytes -= size
+      return isKept
+    })
   }
 
-  async delete(lookup: Lookup, entry: Entry, report: Report): Promise<void> {
-    const key = await storeKey(lookup, entry.variant.names)
-    await this.#inEach((store) => store.delete(key), report)
+  async delete(lookup: Lookup, entry: Entry): Promise<void> {
+    const inEach = (key: string) =>
+      Promise.all(this.#tiers.map(({ store, writes }) => writes.call(() => store.delete(key))))
+    await this.#track(this.keyOf(lookup, entry.variant.names).then(inEach))
   }
 
-  async #inEach(call: (store: Store) => Promise<void>, report: Report): Promise<void> {
-    await Promise.all(this.#stores.map((store) => this.#attempt(store, () => call(store), report)))
+  /** Resolves when what is being written now has been. */
+  async flush(): Promise<void> {
+    await Promise.all(this.#writing)
   }
 
-  async #attempt<Result>(store: Store, call: () => Promise<Result>, report: Report): Promise<Result | undefined> {
-    let stopTimer = () => {}
-    try {
-      return await new Promise((resolve, reject) => {
-        stopTimer = this.#clock.after(STORE_DEADLINE, () => reject(new Error(`No answer in ${STORE_DEADLINE} ms`)))
-        call().then(resolve, reject)
+  #track<Result>(work: Promise<Result>): Promise<Result> {
+    this.#writing.add(work)
+    return work.finally(() => this.#writing.delete(work))
+  }
+
+  #get({ store, reads, reading }: Tier, key: string, afresh: boolean): Promise<StoredValue | undefined> {
+    const begun = afresh ? undefined : reading.get(key)
+    if (begun) return begun
+    const read = reads
+      .call(() => store.get(key))
+      .then((value) => {
+        if (reading.get(key) === read) reading.delete(key)
+        return value && decodeValue(value)
       })
-    } catch (cause) {
-      report(new ForeshoreError('store-failed', `The ${store.name} tier failed`, { cause }))
-      return undefined
-    } finally {
-      stopTimer()
-    }
+    reading.set(key, read)
+    return read
   }
-}
-
-/** A digest, since keys and variants can hold cookies and tokens. */
-function storeKey({ key, request }: Lookup, vary: readonly string[]): Promise<string> {
-  return sha256(JSON.stringify([key, variantKey(vary, request.fields)]))
 }

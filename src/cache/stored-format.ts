@@ -1,5 +1,5 @@
 import * as v from 'valibot'
-import { concat } from '../support/bytes.ts'
+import { concat, NO_BYTES } from '../support/bytes.ts'
 import { Checksum } from '../support/digest.ts'
 import type { StoredReply } from './entry.ts'
 
@@ -18,6 +18,8 @@ export interface StoredValue {
 const texts = v.array(v.string())
 const headSchema = v.object({
   vary: texts,
+  /** A body that is kept apart. */
+  file: v.optional(v.object({ name: v.string(), length: v.number() })),
   reply: v.optional(
     v.object({
       host: v.string(),
@@ -50,9 +52,11 @@ function checksumOf(value: Uint8Array): string {
 }
 
 export function encodeValue(stored: StoredValue): Uint8Array {
+  const body = stored.reply?.body ?? NO_BYTES
+  const [inline, file] = body instanceof Uint8Array ? [body] : [NO_BYTES, body]
   // Parsing keeps the listed members only, and so leaves behind the request values that an entry holds in memory.
-  const head = new TextEncoder().encode(JSON.stringify(v.parse(headSchema, stored)))
-  const value = concat([new Uint8Array(HEAD_START), head, ...(stored.reply ? [stored.reply.body] : [])])
+  const head = new TextEncoder().encode(JSON.stringify(v.parse(headSchema, { ...stored, file })))
+  const value = concat([new Uint8Array(HEAD_START), head, inline])
   value[0] = VERSION
   new DataView(value.buffer).setUint32(CHECKSUM_END, head.length)
   value.set(new TextEncoder().encode(checksumOf(value)), 1)
@@ -65,10 +69,10 @@ export function decodeValue(value: Uint8Array): StoredValue | undefined {
   if (value.length < HEAD_START || value[0] !== VERSION || text(1, CHECKSUM_END) !== checksumOf(value)) return undefined
   const bodyStart = HEAD_START + new DataView(value.buffer, value.byteOffset).getUint32(CHECKSUM_END)
   try {
-    const { vary, reply } = v.parse(headSchema, JSON.parse(text(HEAD_START, bodyStart)))
+    const { vary, reply, file } = v.parse(headSchema, JSON.parse(text(HEAD_START, bodyStart)))
     return {
       vary,
-      reply: reply && { ...reply, statusText: reply.statusText, body: concat([value.subarray(bodyStart)]) },
+      reply: reply && { ...reply, statusText: reply.statusText, body: file ?? concat([value.subarray(bodyStart)]) },
     }
   } catch {
     return undefined

@@ -37,7 +37,9 @@ export class UncacheableKeys {
   has({ key, audience, request: { host, target } }: Lookup, now: number): boolean {
     const mark = this.#marks.get(key)
     if (!mark || !(now < mark.everyone || (now < mark.credentialed && hasCredentials(audience)))) return false
-    return this.#purges.judge({ host, target, tags: [] }, mark.position).kind === 'clear'
+    return (
+      this.#purges.judge({ host, target, tags: [], serial: Number.POSITIVE_INFINITY }, mark.position).kind === 'clear'
+    )
   }
 
   add({ key, audience }: Lookup, now: number): void {

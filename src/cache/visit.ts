@@ -21,8 +21,8 @@ export interface Passage {
 /** A request that the cache may answer. Its `request` is as the origin will see it: what is not in the key is gone. */
 export interface Visit extends Passage, Lookup {
   readonly wishes: RequestDirectives
-  /** The position of the purge log when it arrived. */
-  readonly position: number
+  /** The node's last serial when it arrived. */
+  readonly serial: number
 }
 
 /** The parts of a key that take time to get. */
@@ -82,7 +82,7 @@ export function visitOf({ engine, request: sent, upstream, caller }: Passage, sl
   const names = slow.custom === undefined ? undefined : [target, pathOf(target)]
   const aliases = names?.map((name) => ({ host: request.host, target: name, tags: [] }))
   const wishes = rules.clientDirectives === 'honor' ? requestDirectives(fields) : NO_WISHES
-  return { engine, request, upstream, caller, key, audience, aliases, wishes, position: node.purges.position }
+  return { engine, request, upstream, caller, key, audience, aliases, wishes, serial: node.serial }
 }
 
 /** In the order of `names`, so that the order in which a browser sends them does not split the key. */

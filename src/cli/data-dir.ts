@@ -1,12 +1,12 @@
 // What `serve` leaves in the data directory, so that the other commands can find it and talk to it.
 
-import { mkdir, readFile, rm, writeFile } from 'node:fs/promises'
+import { link, readFile, rename, rm, writeFile } from 'node:fs/promises'
 import { join } from 'node:path'
+import { unusable } from '../backend/local/directory.ts'
 import { randomHex } from '../support/digest.ts'
-import { ForeshoreError, systemCode } from '../support/errors.ts'
+import { systemCode } from '../support/errors.ts'
 import { usageError } from './command.ts'
 
-export const DEFAULT_DATA_DIR = '.foreshore'
 export const DEFAULT_ADMIN_PORT = 8788
 
 const TOKEN_FILE = 'admin-token'
@@ -30,12 +30,6 @@ async function readIfPresent(path: string): Promise<string | undefined> {
   }
 }
 
-function unusable(path: string, cause: unknown): ForeshoreError {
-  return new ForeshoreError('admin-token', `Cannot use ${path} (${systemCode(cause)}); give another --data-dir`, {
-    cause,
-  })
-}
-
 export function tokenPath(directory: string): string {
   return join(directory, TOKEN_FILE)
 }
@@ -44,25 +38,29 @@ export async function savedToken(directory: string): Promise<string | undefined>
   return checked(await readIfPresent(tokenPath(directory)), tokenPath(directory))
 }
 
-async function write(directory: string, name: string, content: string): Promise<void> {
+/** Written aside and then moved, so that no reader sees half of it. Without `replace`, a file that is there stays. */
+async function write(
+  directory: string,
+  name: string,
+  content: string,
+  { replace }: { replace: boolean },
+): Promise<void> {
+  const draft = join(directory, `${name}.${randomHex(4)}`)
   try {
-    const isNew = await mkdir(directory, { recursive: true, mode: 0o700 })
-    // The directory is often inside a checkout, and the token must not be committed.
-    if (isNew) await writeFile(join(directory, '.gitignore'), '*\n')
-    // A file that is already there would keep its mode.
-    await rm(join(directory, name), { force: true })
-    await writeFile(join(directory, name), `${content}\n`, { mode: 0o600, flag: 'wx' })
+    await writeFile(draft, `${content}\n`, { mode: 0o600, flag: 'wx' })
+    await (replace ? rename : link)(draft, join(directory, name))
   } catch (cause) {
-    throw unusable(directory, cause)
+    if (systemCode(cause) !== 'EEXIST') throw unusable(directory, cause)
+  } finally {
+    await rm(draft, { force: true })
   }
 }
 
+/** Gateways that start together on one directory all end up with the same token. */
 export async function ensureToken(directory: string): Promise<string> {
-  const saved = await savedToken(directory)
-  if (saved) return saved
-  const token = randomHex(32)
-  await write(directory, TOKEN_FILE, token)
-  return token
+  const saved = await readIfPresent(tokenPath(directory))
+  if (!saved) await write(directory, TOKEN_FILE, randomHex(32), { replace: saved === '' })
+  return (await savedToken(directory)) as string
 }
 
 export async function savedAdminPort(directory: string): Promise<string | undefined> {
@@ -71,7 +69,7 @@ export async function savedAdminPort(directory: string): Promise<string | undefi
 
 /** Returns the way to withdraw it, which leaves alone the port of a server that has started since. */
 export async function announceAdminPort(directory: string, port: number): Promise<() => Promise<void>> {
-  await write(directory, PORT_FILE, String(port))
+  await write(directory, PORT_FILE, String(port), { replace: true })
   return async () => {
     if ((await savedAdminPort(directory)) === String(port)) await rm(join(directory, PORT_FILE), { force: true })
   }

@@ -5,7 +5,8 @@ import { shown } from '../support/schema.ts'
 import { type Command, parseFlags, usageError } from './command.ts'
 import { demoShop, SHOP_DELAY } from './demo-shop.ts'
 import { errorLog } from './error-log.ts'
-import { type Running, runServer, SERVER_FLAGS, SERVER_FLAGS_HELP } from './server.ts'
+import { type Running, runServer } from './server.ts'
+import { SERVER_FLAGS, SERVER_FLAGS_HELP, serverSettings } from './settings.ts'
 
 export const demo: Command = {
   help: `Usage: foreshore demo [flags]
@@ -20,12 +21,11 @@ Example:
   async run(args) {
     const { flags, positionals } = parseFlags(args, SERVER_FLAGS)
     if (positionals.length > 0) throw usageError(`${shown(positionals[0])} is not expected; demo takes only flags`)
+    const settings = serverSettings(flags)
     const app = demoShop((line) => console.log(`  shop: ${line}`))
     const shop = await listen(fetchDispatch(app.fetch), { host: '127.0.0.1', port: 0, report: reporter(errorLog()) })
     try {
-      await runServer(flags, { path: '/*', upstream: shop.url }, (running) =>
-        console.log(tour(running, flags['data-dir'])),
-      )
+      await runServer(settings, { origin: shop.url }, (running) => console.log(tour(running, flags['data-dir'])))
     } finally {
       await shop.close()
     }

@@ -8,6 +8,7 @@ const COMMANDS = new Map<string, () => Promise<Command>>([
   ['serve', async () => (await import('./serve.ts')).serve],
   ['demo', async () => (await import('./demo.ts')).demo],
   ['purge', async () => (await import('./purge.ts')).purge],
+  ['warm', async () => (await import('./warm.ts')).warm],
 ])
 
 const HELP = `Usage: foreshore COMMAND [flags]
@@ -17,6 +18,7 @@ An exact HTTP cache in front of any origin.
   serve    Run the caching proxy
   demo     Run it in front of a small, slow shop
   purge    Purge replies from a running gateway
+  warm     Fill a running gateway's cache from a list or a sitemap
 
 Every command has --help. --version prints the version.
 
@@ -52,6 +54,6 @@ export async function main(args: string[]): Promise<number> {
   } catch (error) {
     if (!(error instanceof ForeshoreError)) throw error
     console.error(`foreshore: ${error.message}`)
-    return hasCode(error, 'invalid-options', 'invalid-purge') ? 2 : 1
+    return hasCode(error, 'invalid-options', 'invalid-purge', 'invalid-warm') ? 2 : 1
   }
 }

@@ -30,7 +30,7 @@ export interface Gateway {
   fetch(request: Request, env?: unknown, ctx?: unknown): Promise<Response>
   /** Reaches everything on the same backend. Rejects if the purge could not be recorded. */
   purge(options: PurgeOptions): Promise<PurgeResult>
-  /** Closes the connections to origins, and with them any exchange still in progress. */
+  /** Ends any exchange with an origin, and closes the backend unless another cache or gateway is using it. */
   close(): Promise<void>
 }
 
@@ -90,6 +90,7 @@ export function createGateway(options: GatewayOptions): Gateway {
     return route === 'ambiguous' ? problemReply(AMBIGUOUS) : (route?.dispatch ?? unrouted)(request, client)
   }
 
+  const leave = CacheNode.of(backend).join(report)
   const gateway: Gateway = {
     async fetch(request, env, ctx) {
       const waitUntil = waitUntilOf(ctx)
@@ -101,7 +102,7 @@ export function createGateway(options: GatewayOptions): Gateway {
       return toResponse(reply)
     },
     purge: async (purge) => CacheNode.of(backend).purge(parsePurge(purge)),
-    close: () => origins.close(),
+    close: () => origins.close().finally(leave),
   }
   internals.set(gateway, { dispatch, report })
   return gateway

@@ -115,10 +115,15 @@ function parseRange(given: string) {
   return ipaddr.isValidCIDR(range) ? ipaddr.parseCIDR(range) : undefined
 }
 
+export const trustedProxiesSchema = v.optional(
+  listOf(parsedBy(parseRange, 'is not an address or a range, such as "10.0.0.0/8"')),
+  [],
+)
+
 export const gatewaySchema = options({
   routes: v.pipe(listOf(route), v.nonEmpty('has no routes')),
   policies,
-  trustedProxies: v.optional(listOf(parsedBy(parseRange, 'is not an address or a range, such as "10.0.0.0/8"')), []),
+  trustedProxies: trustedProxiesSchema,
   ...hostEntries,
 })
 

@@ -6,6 +6,8 @@ export interface ByteStream {
   read(): Promise<Uint8Array | undefined>
   /** Tells the source that no more is wanted. Harmless at any time, and more than once. */
   cancel(): void
+  /** Part of a stream that can seek and has not been read, in its place. */
+  slice?(start: number, end: number): ByteStream
 }
 
 export type Body = Uint8Array | ByteStream | null
@@ -60,6 +62,7 @@ export async function readUpTo(body: Body, limit: number): Promise<Uint8Array | 
 
 /** The bytes from `start` up to but not including `end`. The source is released once they have passed. */
 export function sliceStream(source: ByteStream, start: number, end: number): ByteStream {
+  if (source.slice) return source.slice(start, end)
   let offset = 0
   return {
     async read() {

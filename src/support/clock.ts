@@ -1,3 +1,5 @@
+import { ForeshoreError } from './errors.ts'
+
 /** The source of time for lifetimes and deadlines. */
 export interface Clock {
   /** Milliseconds since the Unix epoch. */
@@ -26,5 +28,18 @@ export function within<T>(clock: Clock, delay: number, promise: Promise<T>): Pro
   return new Promise((resolve, reject) => {
     const stop = clock.after(delay, () => resolve(undefined))
     promise.then(resolve, reject).finally(stop)
+  })
+}
+
+/** After a pause of the process, timers fire before the answers that came meanwhile have been read. */
+const GRACE = 20
+
+/** Settles as `promise` does, or rejects once `delay` has passed. */
+export function withinDeadline<T>(delay: number, promise: Promise<T>, clock = systemClock): Promise<T> {
+  return new Promise((resolve, reject) => {
+    let stop = clock.after(delay, () => {
+      stop = clock.after(GRACE, () => reject(new ForeshoreError('store-failed', `no answer in ${delay} ms`)))
+    })
+    promise.then(resolve, reject).finally(() => stop())
   })
 }

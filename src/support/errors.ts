@@ -2,6 +2,7 @@ export type ErrorCode =
   | 'invalid-options'
   | 'invalid-purge'
   | 'invalid-request'
+  | 'invalid-warm'
   | 'origin-unreachable'
   | 'origin-timeout'
   | 'incomplete-body'
@@ -12,8 +13,11 @@ export type ErrorCode =
   | 'client-gone'
   | 'store-failed'
   | 'purge-failed'
+  | 'cut-off'
+  | 'data-directory'
   | 'listen-failed'
   | 'admin-token'
+  | 'admin-failed'
 
 /**
  * The one error class. `code` is stable; `cause` holds what went wrong underneath.

@@ -23,6 +23,13 @@ export const port = parsedBy(
   (input) => (/^\d{1,5}$/.test(input) && Number(input) <= 65535 ? Number(input) : undefined),
   'is not a port; write a number from 0 to 65535',
 )
+export function wholeNumber(least: number, most: number) {
+  return parsedBy(
+    (input) => (/^\d{1,9}$/.test(input) && Number(input) >= least && Number(input) <= most ? Number(input) : undefined),
+    `is not a whole number from ${least} to ${most}`,
+  )
+}
+
 export const flag = v.boolean('is not true or false')
 export const text = v.pipe(v.string('is not text'), v.nonEmpty('is empty'))
 

@@ -1,1 +1,5 @@
+export type { Coordinator, Store } from '../backend/ports.ts'
+export type { ContractCase } from './contract.ts'
+export { coordinatorContract } from './coordinator-contract.ts'
 export { type ManualClock, manualClock } from './manual-clock.ts'
+export { storeContract } from './store-contract.ts'

@@ -3,11 +3,12 @@ import { Hono } from 'hono'
 import { every } from 'hono/combine'
 import { jwt, sign } from 'hono/jwt'
 import { validator } from 'hono/validator'
-import { describe, expect, onTestFinished, test } from 'vitest'
+import { describe, expect, test } from 'vitest'
 import { createCache, ForeshoreError, memory } from '../../src/index.ts'
 import { manualClock } from '../../src/testing/index.ts'
 import { read } from '../support/client.js'
-import { startOrigin, validated } from '../support/origin.js'
+import { validated } from '../support/origin.js'
+import { withOrigin } from '../support/served.js'
 import { deferred, times, until } from '../support/wait.js'
 
 function setUp(options) {
@@ -15,12 +16,6 @@ function setUp(options) {
   const errors = []
   const cache = createCache({ backend: memory({ clock }), onError: (error) => errors.push(error), ...options })
   return { clock, errors, cache }
-}
-
-async function withOrigin() {
-  const origin = await startOrigin()
-  onTestFinished(origin.stop)
-  return origin
 }
 
 const get = (path, init) => new Request(`http://shop.test${path}`, init)
@@ -36,7 +31,7 @@ describe('options', () => {
     [{ key: { headers: ['a b'] } }, 'key.headers[0]: "a b" is not a valid name'],
     [{ methods: ['PUT'] }, 'methods[0]: "PUT" is not one of GET, HEAD, POST, QUERY'],
     [{ maxEntrySize: -1 }, 'maxEntrySize: -1 is not a size; write bytes or a unit, such as "16MB"'],
-    [{ backend: memory }, 'backend: a function is not a backend; make one with memory()'],
+    [{ backend: memory }, 'backend: a function is not a backend; make one with memory(), local() or redis()'],
   ])('%j is refused by name', (options, message) => {
     expect(() => createCache(options)).toThrow(new ForeshoreError('invalid-options', message))
   })

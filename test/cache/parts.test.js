@@ -1,8 +1,11 @@
 import fc from 'fast-check'
 import { describe, expect, test } from 'vitest'
+import { Breaker } from '../../src/cache/breaker.ts'
+import { Feed } from '../../src/cache/feed.ts'
 import { PurgeIndex } from '../../src/cache/purge-index.ts'
 import { queryRewrite } from '../../src/cache/query.ts'
 import { SharedBody } from '../../src/cache/shared-body.ts'
+import { SpooledBody } from '../../src/cache/spooled-body.ts'
 import { decodeValue, encodeValue } from '../../src/cache/stored-format.ts'
 import { readUpTo, sliceStream } from '../../src/support/bytes.ts'
 import { Pipe } from '../../src/support/pipe.ts'
@@ -38,7 +41,7 @@ describe('the purge index', () => {
     )
   })
 
-  test('never calls a reply clear once it has forgotten a record that could cover it', () => {
+  test('never calls a reply clear once a record that covers it is kept only in outline', () => {
     const index = new PurgeIndex(() => {})
     const reply = { host: 'x', target: '/', tags: ['first'] }
     index.apply({ ...NOTHING, tags: ['first'], sequence: 1 })
@@ -49,15 +52,15 @@ describe('the purge index', () => {
     }
     expect([...kinds]).toEqual(['purged', 'unknown'])
     expect(index.judge(reply, 9000).kind).toBe('clear')
+    expect(index.judge({ ...reply, tags: ['other'] }, 0).kind).toBe('clear')
   })
 })
 
 describe('a shared body', () => {
   const optionsWith = (more) => ({
-    length: undefined,
+    feed: new Feed(undefined, { clock: manualClock(), timeout: 1e9 }),
     limit: 1 << 20,
     budget: { available: 1 << 30 },
-    deadline: { clock: manualClock(), timeout: 1000 },
     ...more,
   })
 
@@ -99,11 +102,53 @@ describe('a shared body', () => {
     )
   })
 
+  test('handed to a file that may fill up, still gives every reader the same bytes, and closes the file', async () => {
+    const turns = fc.array(fc.record({ reader: fc.nat(2), leaves: fc.nat(15).map((n) => n === 0) }), { maxLength: 20 })
+    const sizes = fc.record({ memory: fc.nat(60), limit: fc.nat(200), room: fc.nat(300), isDeclared: fc.boolean() })
+    await fc.assert(
+      fc.asyncProperty(chunked, turns, sizes, async (chunks, order, { memory, limit, room, isDeclared }) => {
+        const whole = Buffer.concat(chunks)
+        const file = { bytes: Buffer.alloc(0), isOpen: false }
+        const writer = {
+          async append(chunk) {
+            if (file.bytes.length + chunk.length > room) throw new Error('full')
+            file.bytes = Buffer.concat([file.bytes, chunk])
+          },
+          readAt: async (offset) => file.isOpen && file.bytes.subarray(offset, offset + 7),
+          commit: async () => file.bytes,
+          close: () => Object.assign(file, { isOpen: false }),
+        }
+        const files = { create: () => Object.assign(file, { isOpen: true }) && writer }
+        const feed = new Feed(isDeclared ? whole.length : undefined, { clock: manualClock(), timeout: 1e9 })
+        const spool = (rest) => new SpooledBody(rest, { files, limit, feed, report() {} })
+        const body = new SharedBody(streamOf(chunks), optionsWith({ feed, limit: memory, spool }))
+        const readers = [0, 1, 2].map(() => ({ stream: body.open(async () => whole), got: [], left: false }))
+        for (const { reader, leaves } of order) {
+          const turn = readers[reader]
+          turn.left ||= leaves
+          if (turn.left) turn.stream.cancel()
+          else turn.got.push((await turn.stream.read()) ?? Buffer.alloc(0))
+        }
+        for (const { stream, got } of readers.filter(({ left }) => !left)) {
+          expect(Buffer.concat([...got, await drain(stream)])).toEqual(whole)
+        }
+        const ending = await body.ending.then((result) => result.ending ?? result)
+        expect(typeof ending !== 'string' && whole.equals(ending)).toBe(
+          whole.length <= Math.max(memory, Math.min(limit, room)),
+        )
+        expect(file.isOpen).toBe(false)
+      }),
+    )
+  })
+
   test('is whole only at its declared length', async () => {
     await fc.assert(
       fc.asyncProperty(chunked, fc.constantFrom(-1, 0, 1), async (chunks, error) => {
         const length = Math.max(0, Buffer.concat(chunks).length + error)
-        const body = new SharedBody(streamOf(chunks), optionsWith({ length }))
+        const body = new SharedBody(
+          streamOf(chunks),
+          optionsWith({ feed: new Feed(length, { clock: manualClock(), timeout: 1000 }) }),
+        )
         const read = await drain(body.open()).catch(({ code }) => code)
         const isRight = length === Buffer.concat(chunks).length
         expect(read).toEqual(isRight ? Buffer.concat(chunks) : 'incomplete-body')
@@ -113,11 +158,11 @@ describe('a shared body', () => {
   })
 
   test('is given up a minute after its last reader leaves', async () => {
-    const options = optionsWith({ deadline: { clock: manualClock(), timeout: 1e9 } })
+    const options = optionsWith()
     const source = new Pipe({ resume() {}, abort() {} })
     const body = new SharedBody(source, options)
     body.open().cancel()
-    options.deadline.clock.advance('1m')
+    options.feed.clock.advance('1m')
     expect(await body.ending).toBe('failed')
   })
 })
@@ -219,4 +264,37 @@ test('durations and sizes are read in their units, and anything else is refused'
   )
   for (const text of ['', '-1', '1M', '5 mins', '1e3', 'NaN', '9'.repeat(20)])
     expect(parseDuration(text)).toBeUndefined()
+})
+
+test('a breaker makes every call until three fail in a row, then one a second, and closes on a success', async () => {
+  const steps = fc.array(
+    fc.record({ outcome: fc.constantFrom('ok', 'fails', 'hangs'), wait: fc.constantFrom(0, 400, 1000) }),
+    { size: 'medium' },
+  )
+  await fc.assert(
+    fc.asyncProperty(steps, async (script) => {
+      const clock = manualClock(0)
+      let [failures, failedAt, reports] = [0, 0, 0]
+      const breaker = new Breaker({ name: 'A call', deadline: 100, clock, report: () => reports++ })
+      for (const { outcome, wait } of script) {
+        clock.advance(`${wait}ms`)
+        const isDue = failures < 3 || clock.now() - failedAt >= 1000
+        const [earlierReports, made] = [reports, []]
+        const answers = {
+          ok: async () => 'ok',
+          fails: async () => Promise.reject(new Error()),
+          hangs: () => new Promise(() => {}),
+        }
+        const result = breaker.call(() => made.push(true) && answers[outcome]())
+        if (outcome === 'hangs') for (const by of ['100ms', '20ms']) clock.advance(by)
+        const hasFailed = isDue && outcome !== 'ok'
+        expect([await result, made.length > 0, reports > earlierReports]).toEqual([
+          isDue && !hasFailed ? 'ok' : undefined,
+          isDue,
+          hasFailed,
+        ])
+        if (isDue) [failures, failedAt] = [hasFailed ? failures + 1 : 0, clock.now()]
+      }
+    }),
+  )
 })

@@ -1,24 +1,11 @@
 import { describe, expect, test } from 'vitest'
 import { CacheNode } from '../../src/cache/cache-node.ts'
 import { MAX_VARIANTS } from '../../src/cache/memory-tier.ts'
-import { createCache, memory } from '../../src/index.ts'
+import { memory } from '../../src/index.ts'
 import { manualClock } from '../../src/testing/index.ts'
-import { read } from '../support/client.js'
-import { sharedParts } from '../support/tiered-backend.js'
-import { times, until } from '../support/wait.js'
-
-function site(backend, respond, options) {
-  const errors = []
-  const cache = createCache({ backend, onError: ({ code }) => errors.push(code), ...options })
-  const fetch = cache.wrap(respond)
-  return {
-    errors,
-    purge: cache.purge,
-    get: (path, headers) => read(fetch(new Request(`http://shop.test${path}`, { headers }))),
-  }
-}
-
-const fresh = (body, headers) => new Response(body, { headers: { 'Cache-Control': 'max-age=60', ...headers } })
+import { mapStore } from '../support/map-store.js'
+import { fresh, site } from '../support/site.js'
+import { deferred, times, until } from '../support/wait.js'
 
 describe('memory', () => {
   test('stays within its size, and keeps the newest', async () => {
@@ -85,74 +72,110 @@ describe('memory', () => {
   })
 })
 
-describe('two nodes over one store', () => {
+describe('stores behind memory', () => {
+  /** Nodes with a store of their own in front of one that they share, and one purge log. */
   function fleet() {
     const clock = manualClock()
-    const parts = sharedParts(clock)
+    const base = memory({ clock })
+    const far = mapStore('far')
     const origin = { body: 'v1', calls: 0 }
     const respond = ({ headers }) => {
       origin.calls++
       return fresh(`${origin.body}${headers.get('x') ?? ''}`, { 'Cache-Tag': 't', Vary: 'X' })
     }
-    const join = () => site(parts.backend(), respond)
-    return { clock, parts, origin, join, a: join(), b: join() }
+    const join = (near = mapStore('near'), coordinator = base.coordinator) => ({
+      near,
+      ...site({ ...base, stores: [near, far], coordinator }, respond),
+    })
+    return { clock, far, origin, join, a: join(), b: join() }
   }
 
-  test('one fills the other, with the age kept and the variants apart', async () => {
-    const { clock, parts, origin, a, b } = fleet()
+  test('are read through and filled upward, with the age kept and the variants apart', async () => {
+    const { clock, far, origin, a, b, join } = fleet()
     for (const x of ['secret-one', 'two']) await a.get('/', { x })
-    await until(() => parts.values.size === 3)
+    await until(() => far.values.size === 3)
     clock.advance('10s')
-    expect(await b.get('/', { x: 'two' })).toMatchObject({ body: 'v1two', detail: 'shared', headers: { age: '10' } })
+    expect(await b.get('/', { x: 'two' })).toMatchObject({ body: 'v1two', detail: 'far', headers: { age: '10' } })
     expect(await b.get('/', { x: 'two' })).toMatchObject({ cache: 'HIT', detail: 'memory' })
+    await until(() => b.near.values.size === 2)
+    clock.advance('10s')
+    expect(await join(b.near).get('/', { x: 'two' })).toMatchObject({ detail: 'near', headers: { age: '20' } })
     expect(origin.calls).toBe(2)
-    const stored = Buffer.concat([...parts.values.values()]).toString() + [...parts.values.keys()]
-    expect(stored.match(/secret-one/g)).toEqual(['secret-one'])
+    // Once, in the body that echoes it.
+    expect(
+      [...far.values]
+        .map(([key, { value }]) => key + Buffer.from(value))
+        .join()
+        .match(/secret-one/g),
+    ).toHaveLength(1)
   })
 
-  test('a purge at one reaches the memory of both, the store, and a node that joins later', async () => {
-    const { parts, origin, a, b, join } = fleet()
+  test('refill no tier from a purged copy, on a running node or one that joins later', async () => {
+    const { far, origin, a, b, join } = fleet()
     await a.get('/')
-    await until(() => parts.values.size === 2)
+    await until(() => far.values.size === 2)
     await b.get('/')
-    const before = new Map(parts.values)
+    const before = new Map(far.values)
     origin.body = 'v2'
     await a.purge({ tags: ['t'] })
     for (const node of [b, a, join()]) {
-      for (const [key, value] of before) parts.values.set(key, value)
+      for (const [key, value] of before) far.values.set(key, value)
       expect((await node.get('/')).body).toBe('v2')
     }
   })
 
-  test('a damaged value is a miss', async () => {
-    const { parts, a, b } = fleet()
+  test('are not believed by a process with a purge log of its own', async () => {
+    const { far, a, join } = fleet()
     await a.get('/')
-    await until(() => parts.values.size === 2)
-    for (const value of parts.values.values()) value[value.length - 1] ^= 1
-    expect(await b.get('/')).toMatchObject({ body: 'v1', cache: 'MISS' })
+    await until(() => far.values.size === 2)
+    expect((await join(a.near, memory().coordinator).get('/')).cache).toBe('MISS')
   })
 
-  test.each(['refusing', 'silent'])(
-    'a store that is %s fails no read, fails a purge, and is used again',
-    async (health) => {
-      const { clock, parts, a, b, join } = fleet()
-      const afterDeadline = async (start, deadline) => {
-        const before = parts.calls
-        const pending = start().catch((error) => error)
-        await until(() => parts.calls > before)
-        if (health === 'silent') clock.advance(deadline)
-        return pending
-      }
-      parts.health = health
-      expect(await afterDeadline(() => a.purge({ all: true }), '10s')).toMatchObject({ code: 'purge-failed' })
-      expect(await afterDeadline(() => a.get('/'), '500ms')).toMatchObject({ status: 200, body: 'v1' })
-      expect(a.errors).toContain('store-failed')
+  test('are passed over when their value is damaged, or when they fail', async () => {
+    const { far, a, join } = fleet()
+    await a.get('/')
+    await until(() => far.values.size === 2)
+    for (const held of a.near.values.values()) held.value = held.value.slice(0, -1)
+    const refuse = () => Promise.reject(new Error('refused'))
+    const failing = join({ name: 'near', get: refuse, put: refuse })
+    for (const node of [join(a.near), failing]) expect(await node.get('/')).toMatchObject({ body: 'v1', detail: 'far' })
+    expect(failing.errors).toContain('store-failed')
+  })
+})
 
-      parts.health = 'up'
-      await a.get('/later')
-      await until(() => parts.values.size >= 2)
-      await until(async () => (await join().get('/later')).detail === 'shared')
-      expect((await b.get('/later')).detail).toBe('shared')
-    },
-  )
+describe('writes', () => {
+  test('hold at once and never wait for the log, which gets them in batches when it is back', async () => {
+    const base = memory()
+    const { append, follow } = base.coordinator.purgeLog
+    const [gate, records] = [deferred(), []]
+    const slow = { follow, append: (purge) => records.push(purge) && gate.promise.then(() => append(purge)) }
+    const [here, there] = [{ ...base, coordinator: { purgeLog: slow } }, base].map((backend) =>
+      site(backend, () => fresh('v')),
+    )
+    for (const node of [here, there]) await node.get('/1999')
+
+    for (let n = 0; n < 2000; n++) await here.send(`/${n}`, { method: 'PUT' })
+    expect([(await here.get('/1999')).cache, (await here.get('/1999')).cache]).toEqual(['MISS', 'HIT'])
+    expect((await there.get('/1999')).cache).toBe('HIT')
+    gate.resolve()
+    await until(async () => (await there.get('/1999')).cache === 'MISS')
+    expect(records.map(({ urls }) => urls.length)).toEqual([1, 1000, 999])
+    expect((await here.get('/1999')).cache).toBe('HIT')
+  })
+
+  test('that the log cannot take in all become one purge of everything', async () => {
+    const base = memory()
+    const { append, follow } = base.coordinator.purgeLog
+    let isDown = true
+    const flaky = { follow, append: async (purge) => (isDown ? Promise.reject(new Error('down')) : append(purge)) }
+    const [here, there] = [{ ...base, coordinator: { purgeLog: flaky } }, base].map((backend) =>
+      site(backend, () => fresh('v')),
+    )
+    for (const node of [here, there]) await node.get('/first')
+    await here.send('/first', { method: 'PUT' })
+    for (let n = 0; n < 1100; n++) await here.send(`/${n}`.padEnd(8000, 'x'), { method: 'PUT' })
+    expect([(await here.get('/first')).cache, here.errors]).toEqual(['MISS', ['purge-failed']])
+    isDown = false
+    await until(async () => (await there.get('/first')).cache === 'MISS')
+  })
 })

@@ -1,46 +1,16 @@
-import { execFileSync } from 'node:child_process'
 import { once } from 'node:events'
-import { mkdtempSync, readdirSync, readFileSync, rmSync, statSync } from 'node:fs'
+import { readdirSync, readFileSync, statSync } from 'node:fs'
 import { createServer } from 'node:https'
-import { tmpdir } from 'node:os'
 import { join } from 'node:path'
 import fc from 'fast-check'
 import { describe, expect, onTestFinished, test } from 'vitest'
 import { parseFlags } from '../../src/cli/command.ts'
-import { plainFetch, read } from '../support/client.js'
-import { FREE_PORTS, launch, launchServer } from '../support/command.js'
-import { startOrigin } from '../support/origin.js'
-
-function temporaryDirectory() {
-  const directory = mkdtempSync(join(tmpdir(), 'foreshore-'))
-  onTestFinished(() => rmSync(directory, { recursive: true, force: true }))
-  return directory
-}
-
-async function started(args, options) {
-  const gateway = await launchServer([...args, ...FREE_PORTS], options)
-  onTestFinished(gateway.stop)
-  return {
-    ...gateway,
-    get: (path, init) => read(plainFetch(gateway.url, path, init)),
-    admin: (path, init) => read(plainFetch(gateway.adminUrl, path, init)),
-  }
-}
-
-async function serving(args = [], options = {}) {
-  const origin = await startOrigin()
-  onTestFinished(origin.stop)
-  origin.reply('/a', { cc: 'max-age=60, stale-while-revalidate=60', headers: { 'Cache-Tag': 't' } })
-  return {
-    origin,
-    ...(await started(['serve', '--origin', origin.url.replace('http://127.0.0.1', 'localhost'), ...args], options)),
-  }
-}
-
-const run = (args, options) => launch(args, options).exited
+import { makeCertificate } from '../support/certificate.js'
+import { temporaryDirectory } from '../support/directory.js'
+import { run, serving, started, withOrigin } from '../support/served.js'
 
 describe('usage', () => {
-  test.each([[[]], [['serve']], [['demo']], [['purge']]])('%j --help has an example', async (command) => {
+  test.each([[[]], [['serve']], [['demo']], [['purge']], [['warm']]])('%j --help has an example', async (command) => {
     expect(await run([...command, '--help'])).toMatchObject({
       code: 0,
       stdout: expect.stringMatching(/Example:\n {2}foreshore /),
@@ -59,6 +29,18 @@ describe('usage', () => {
     [['serve', '--origin', 'localhost:1', '--port', 'x'], '--port: "x" is not a port'],
     [['serve', '--origin', 'localhost:1', '--memory-size', '256'], '--memory-size: 256 bytes is too little'],
     [['serve', '--origin', 'localhost:1', '--host', '127.0.0.1:80'], 'the port in --port'],
+    [
+      ['serve', '--origin', 'localhost:1', '--redis', 'http://ann:hunter2@[::1]'],
+      '--redis: "http://***@[::1]" is not a Redis URL',
+    ],
+    [['serve', '--origin', 'localhost:1', '--workers', '2', '--no-disk'], 'drop --no-disk, or add --redis'],
+    [['serve', '--origin', 'localhost:1', '--disk-size', '1GB', '--no-disk'], 'no disk tier for --disk-size'],
+    [
+      ['serve', '--origin', 'localhost:1', '--trusted-proxies', '::1,lb'],
+      '--trusted-proxies[1]: "lb" is not an address',
+    ],
+    [['warm', 'urls.txt'], 'Cannot read urls.txt: there is no such file'],
+    [['warm', '/', '--concurrency', '0'], 'concurrency: "0" is not a whole number from 1 to 64'],
     [['purge', '--soft'], 'Say what to purge'],
     [['purge', 'products'], '"products" is not a URL or a path'],
   ])('%j exits 2 with one line', async (args, message) => {
@@ -101,10 +83,10 @@ describe('serve', () => {
       ['--all', '--soft'],
     ]
     await get('/a')
-    for (const [index, args] of purges.entries()) {
+    for (const args of purges) {
       expect((await get('/a')).cache).toBe('HIT')
       const { code, stdout } = await run(['purge', ...args, '--json'], { cwd: directory })
-      expect([code, JSON.parse(stdout)]).toEqual([0, { complete: true, sequence: index + 1 }])
+      expect([code, JSON.parse(stdout)]).toEqual([0, { complete: true, sequence: expect.any(Number) }])
       expect((await get('/a')).cache).toBe(args.includes('--soft') ? 'STALE' : 'MISS')
     }
   })
@@ -128,7 +110,7 @@ describe('serve', () => {
       detail: 'tag is not an option; did you mean tags?',
     })
     expect([(await purge('all')).status, (await purge(' '.repeat(2 << 20))).status]).toEqual([400, 413])
-    expect(JSON.parse((await purge('{"all":true}')).body)).toEqual({ complete: true, sequence: 1 })
+    expect(JSON.parse((await purge('{"all":true}')).body)).toEqual({ complete: true, sequence: expect.any(Number) })
 
     await get('/purge', { method: 'POST' })
     expect(origin.count('/purge')).toBe(1)
@@ -157,8 +139,7 @@ describe('serve', () => {
   })
 
   test.each(['--port', '--admin-port'])('a busy %s gives one line that says what to do', async (flag) => {
-    const origin = await startOrigin()
-    onTestFinished(origin.stop)
+    const origin = await withOrigin()
     const { port } = new URL(origin.url)
     const ports = Object.entries({ '--port': '0', '--admin-port': '0', [flag]: port }).flat()
     expect(await run(['serve', '--origin', origin.url, ...ports])).toEqual({
@@ -190,13 +171,7 @@ describe('serve', () => {
   })
 
   test('an HTTPS origin is used only if its certificate is trusted', async () => {
-    const [key, cert] = ['key.pem', 'cert.pem'].map((name) => join(temporaryDirectory(), name))
-    const subject = ['-subj', '/CN=localhost', '-addext', 'subjectAltName=DNS:localhost']
-    execFileSync(
-      'openssl',
-      ['req', '-x509', '-newkey', 'rsa:2048', '-nodes', '-keyout', key, '-out', cert, ...subject],
-      { stdio: 'ignore' },
-    )
+    const { key, cert } = makeCertificate()
     const origin = createServer({ key: readFileSync(key), cert: readFileSync(cert) }, ({ socket }, response) =>
       response.end(socket.servername),
     )

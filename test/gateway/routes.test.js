@@ -8,7 +8,7 @@ import { createGateway } from '../../src/index.ts'
 import { check } from '../../src/support/schema.ts'
 import { piecesOf } from '../support/arbitraries.js'
 import { read } from '../support/client.js'
-import { startOrigin } from '../support/origin.js'
+import { withOrigin } from '../support/served.js'
 
 function setUp(options) {
   const errors = []
@@ -16,12 +16,6 @@ function setUp(options) {
   onTestFinished(gateway.close)
   const send = (url, init, ...rest) => read(gateway.fetch(new Request(new URL(url, 'http://shop.test'), init), ...rest))
   return { errors, send }
-}
-
-async function withOrigin() {
-  const origin = await startOrigin()
-  onTestFinished(origin.stop)
-  return origin
 }
 
 const says = (text) => (c) => c.text(text)

@@ -23,11 +23,12 @@ for (const selector of SELECTORS) {
     origin.reply('/a', version('v1', { Vary: 'Accept-Language' }))
     await both()
     origin.reply('/a', version('v2', { Vary: 'Accept-Language' }))
-    expect(await gateway.purge(selector)).toEqual({ complete: true, sequence: 1 })
+    const { complete, sequence } = await gateway.purge(selector)
+    expect(complete).toBe(true)
     expect((await both()).map(({ body }) => body)).toEqual(['v2', 'v2'])
 
     await origin.stop()
-    expect(await gateway.purge(selector)).toEqual({ complete: true, sequence: 2 })
+    expect(await gateway.purge(selector)).toEqual({ complete: true, sequence: sequence + 1 })
     expect((await both()).map(({ status }) => status)).toEqual([502, 502])
   })
 

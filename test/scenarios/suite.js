@@ -13,7 +13,7 @@ const COLLAPSE_TIMEOUT = 10_000
 export function scenario(name, story) {
   describe(name, () => {
     for (const target of TARGETS) {
-      test(target.name, async () => {
+      test.skipIf(target.isMissing)(target.name, async () => {
         const origin = await startOrigin()
         onTestFinished(origin.stop)
         await story({ origin, start: (cache, policies) => start(target, { upstream: origin.url, cache, policies }) })

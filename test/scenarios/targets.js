@@ -7,15 +7,19 @@
 //   errors()            the codes that reached onError
 //   close()
 
+import { randomUUID } from 'node:crypto'
 import { mkdtempSync, rmSync, writeFileSync } from 'node:fs'
 import { tmpdir } from 'node:os'
 import { join } from 'node:path'
+import { afterAll } from 'vitest'
+import { redis } from '../../src/backend/redis/index.ts'
 import * as source from '../../src/index.ts'
-import { serve } from '../../src/runtimes/node/index.ts'
+import { local, serve } from '../../src/runtimes/node/index.ts'
 import { manualClock } from '../../src/testing/index.ts'
 import { bundleForWorkers } from '../support/bundle.js'
 import { plainFetch } from '../support/client.js'
-import { sharedParts } from '../support/tiered-backend.js'
+import { temporaryDirectory } from '../support/directory.js'
+import { hasRedis, startRedis } from '../support/redis.js'
 import { POLICIES } from './policies.js'
 
 export const HOST = 'shop.test'
@@ -77,11 +81,24 @@ async function importBundle() {
   return import(join(directory, 'bundle.mjs')).finally(() => rmSync(directory, { recursive: true }))
 }
 
+let redisServer
+afterAll(async () => (await redisServer)?.stop())
+
 export const TARGETS = [
-  { name: 'Node server', start: (settings) => byNodeServer(inProcess(source, settings)) },
+  { name: 'Node server, on memory()', start: (settings) => byNodeServer(inProcess(source, settings)) },
   {
-    name: 'gateway.fetch, with a store behind memory',
-    start: (settings) => byFetch(inProcess(source, settings, (clock) => sharedParts(clock).backend())),
+    name: 'gateway.fetch, on local()',
+    start: (settings) =>
+      byFetch(inProcess(source, settings, (clock) => local({ dataDir: temporaryDirectory(), clock }))),
+  },
+  {
+    name: 'Node server, on redis()',
+    isMissing: !hasRedis,
+    async start(settings) {
+      redisServer ??= startRedis()
+      const { url } = await redisServer
+      return byNodeServer(inProcess(source, settings, (clock) => redis({ url, prefix: `${randomUUID()}:`, clock })))
+    },
   },
   {
     name: 'Web-only bundle, with the fetch transport',

@@ -16,7 +16,10 @@ export const FREE_PORTS = ['--port', '0', '--admin-port', '0']
 export function launch(args, { cwd, env, prefix = [] } = {}) {
   const directory = cwd ?? mkdtempSync(join(tmpdir(), 'foreshore-'))
   const [program, ...rest] = [...prefix, process.execPath, BIN, ...args]
-  const child = spawn(program, rest, { cwd: directory, env: { ...process.env, FORESHORE_ADMIN_TOKEN: '', ...env } })
+  const child = spawn(program, rest, {
+    cwd: directory,
+    env: { ...process.env, FORESHORE_ADMIN_TOKEN: '', FORESHORE_REDIS_URL: '', ...env },
+  })
   const output = { stdout: '', stderr: '' }
   for (const name of ['stdout', 'stderr']) {
     child[name].on('data', (chunk) => {

@@ -1,15 +1,20 @@
-import { setImmediate as nextTurn } from 'node:timers/promises'
+import { setImmediate as nextTurn, setTimeout } from 'node:timers/promises'
 
-const DEADLINE = 15_000
+const DEADLINE = 20_000
 
-/** A barrier: resolves with the first truthy value of `condition`, which is tried on every turn of the event loop. */
-export async function until(condition) {
-  for (const giveUpAt = Date.now() + DEADLINE; Date.now() < giveUpAt; await nextTurn()) {
+async function poll(condition, pause) {
+  for (const giveUpAt = Date.now() + DEADLINE; Date.now() < giveUpAt; await pause()) {
     const value = await condition()
     if (value) return value
   }
   throw new Error(`Never came true: ${condition}`)
 }
+
+/** A barrier: resolves with the first truthy value of `condition`, which is tried on every turn of the event loop. */
+export const until = (condition) => poll(condition, nextTurn)
+
+/** The same for a condition in another process, which should not be asked without pause. */
+export const eventually = (condition) => poll(condition, () => setTimeout(20))
 
 export function deferred() {
   const result = {}

@@ -1,7 +1,8 @@
 import * as v from 'valibot'
-import { type Clock, systemClock } from '../../support/clock.ts'
-import { check, options, size } from '../../support/schema.ts'
-import { KB, type Size } from '../../support/units.ts'
+import type { Clock } from '../../support/clock.ts'
+import { check, options } from '../../support/schema.ts'
+import type { Size } from '../../support/units.ts'
+import { clock, memorySize } from '../options.ts'
 import type { Backend } from '../ports.ts'
 import { memoryPurgeLog } from './purge-log.ts'
 
@@ -12,11 +13,9 @@ export interface MemoryOptions {
   clock?: Clock
 }
 
-export const memorySize = v.pipe(size, v.minValue(64 * KB, 'bytes is too little; write at least "64KB"'))
-
 const schema = options({
   size: v.optional(memorySize, '256MB'),
-  clock: v.optional(v.custom<Clock>((input) => typeof Object(input).after === 'function', 'is not a clock')),
+  clock,
 })
 
 /**
@@ -26,6 +25,12 @@ const schema = options({
  * const cache = createCache({ backend: memory({ size: '64MB' }) })
  */
 export function memory(memoryOptions: MemoryOptions = {}): Backend {
-  const { size, clock = systemClock } = check(schema, memoryOptions, { root: 'memory' })
-  return { memorySize: size, stores: [], coordinator: { purgeLog: memoryPurgeLog(clock) }, clock }
+  const { size, clock } = check(schema, memoryOptions, { root: 'memory' })
+  return {
+    memorySize: size,
+    stores: [],
+    coordinator: { purgeLog: memoryPurgeLog(clock) },
+    clock,
+    close: async () => {},
+  }
 }

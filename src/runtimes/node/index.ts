@@ -4,6 +4,7 @@ import { ForeshoreError } from '../../support/errors.ts'
 import { check, options, port, text } from '../../support/schema.ts'
 import { type Listener, listen } from './listener.ts'
 
+export { type LocalOptions, local } from '../../backend/local/index.ts'
 export type { Listener }
 
 export interface ServeOptions {

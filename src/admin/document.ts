@@ -1,0 +1,40 @@
+import { fromWebStream, isStream, readUpTo } from '../support/bytes.ts'
+import { ForeshoreError } from '../support/errors.ts'
+import { MB } from '../support/units.ts'
+
+/** The sitemap protocol's limit, before and after unpacking. */
+export const MAX_DOCUMENT = 50 * MB
+
+export function unreadable(message: string): ForeshoreError {
+  return new ForeshoreError('invalid-warm', message)
+}
+
+/** The text of a list or a sitemap, which may be packed with gzip, and in UTF-8 or UTF-16. */
+export async function textOf(bytes: Uint8Array): Promise<string> {
+  let plain = bytes
+  // Twice, because a server may compress a .gz file again.
+  for (let layer = 0; layer < 2 && plain[0] === 0x1f && plain[1] === 0x8b; layer++) plain = await unpacked(plain)
+  const encoding = encodingOf(plain)
+  try {
+    return new TextDecoder(encoding, { fatal: true }).decode(plain)
+  } catch {
+    const line = new TextDecoder(encoding).decode(plain).split('\uFFFD', 1)[0]?.split('\n').length
+    throw unreadable(`line ${line} is not UTF-8 or UTF-16; save the file as UTF-8 text`)
+  }
+}
+
+async function unpacked(bytes: Uint8Array): Promise<Uint8Array> {
+  const stream = new Blob([bytes as Uint8Array<ArrayBuffer>]).stream().pipeThrough(new DecompressionStream('gzip'))
+  const whole = await readUpTo(fromWebStream(stream), MAX_DOCUMENT).catch(() => {
+    throw unreadable('its gzip data is damaged')
+  })
+  if (!isStream(whole)) return whole
+  whole.cancel()
+  throw unreadable('it is larger than 50 MB when unpacked')
+}
+
+/** By its byte-order mark or, without one, by where the first character has its zero byte. */
+function encodingOf([first, second]: Uint8Array): string {
+  if ((first === 0xff && second === 0xfe) || (first !== 0 && second === 0)) return 'utf-16le'
+  return (first === 0xfe && second === 0xff) || first === 0 ? 'utf-16be' : 'utf-8'
+}

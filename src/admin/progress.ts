@@ -1,0 +1,29 @@
+import { systemClock } from '../support/clock.ts'
+import type { Warming } from './warm.ts'
+
+const PROGRESS_EVERY = 100
+
+/** JSON lines: the counts so far, every tenth of a second, and last the whole report. */
+export function progressResponse(warming: Warming, finished: Promise<unknown>): Response {
+  let isOver = false
+  const over = finished.then(() => {
+    isOver = true
+  })
+  let wake = () => {}
+  void over.then(() => wake())
+  const stream = new ReadableStream<Uint8Array>({
+    async pull(controller) {
+      if (!isOver) {
+        await new Promise<void>((resolve) => {
+          wake = resolve
+          systemClock.after(PROGRESS_EVERY, resolve)
+        })
+      }
+      const { failures, ...counts } = warming.report
+      controller.enqueue(new TextEncoder().encode(`${JSON.stringify(isOver ? warming.report : counts)}\n`))
+      if (isOver) controller.close()
+    },
+    cancel: () => warming.stop(),
+  })
+  return new Response(stream, { headers: { 'Content-Type': 'application/x-ndjson' } })
+}

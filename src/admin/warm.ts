@@ -1,0 +1,202 @@
+import * as v from 'valibot'
+import type { Dispatch } from '../gateway/inbound.ts'
+import { addressOf, urlOf } from '../http/address.ts'
+import { endToEndFields, type Fields, getField, hasField, isToken, withoutFields } from '../http/fields.ts'
+import type { Address, Reply } from '../http/message.ts'
+import { discard, isStream, readUpTo } from '../support/bytes.ts'
+import { Cancellation } from '../support/cancellation.ts'
+import { systemClock } from '../support/clock.ts'
+import { ForeshoreError } from '../support/errors.ts'
+import { check, listOf, options, parsedBy, wholeNumber } from '../support/schema.ts'
+import { MINUTE } from '../support/units.ts'
+import { MAX_DOCUMENT, textOf, unreadable } from './document.ts'
+import { parseSitemap } from './sitemap.ts'
+
+export const MAX_URLS = 500_000
+const MAX_SITEMAPS = 1000
+const MAX_LISTED_FAILURES = 100
+const MAX_REDIRECTS = 5
+const DEADLINE = 10 * MINUTE
+/** What current browsers send. A reply that varies on it is warmed for them too. */
+const BROWSER_CODINGS = ['Accept-Encoding', 'gzip, deflate, br, zstd']
+
+const texts = v.optional(listOf(v.string('is not text')), [])
+
+const schema = options({
+  urls: v.pipe(texts, v.maxLength(MAX_URLS, `has more than ${MAX_URLS} members`)),
+  sitemaps: v.pipe(texts, v.maxLength(MAX_SITEMAPS, `has more than ${MAX_SITEMAPS} members`)),
+  concurrency: v.optional(wholeNumber(1, 64), 4),
+  base: v.optional(
+    parsedBy(
+      (url) => (addressOf(url)?.target === '/' ? addressOf(url) : undefined),
+      'is not a site; write one such as https://example.com',
+    ),
+  ),
+  headers: v.optional(
+    v.record(
+      v.pipe(v.string(), v.check(isToken, 'is not a field name')),
+      // A bad value is replaced, so that no message shows what may be a credential.
+      v.pipe(
+        v.unknown(),
+        v.transform((value) => (typeof value === 'string' && /^[\t -~]*$/.test(value) ? value : {})),
+        v.string('is not ASCII text'),
+      ),
+      'is not an object',
+    ),
+    {},
+  ),
+})
+
+export type WarmRequest = v.InferOutput<typeof schema>
+
+export function parseWarm(input: unknown): WarmRequest {
+  const request = check(schema, input, { code: 'invalid-warm' })
+  if (request.urls.length + request.sitemaps.length > 0) return request
+  throw new ForeshoreError('invalid-warm', 'Nothing to warm: give urls or sitemaps')
+}
+
+export interface WarmReport {
+  total: number
+  warmed: number
+  failed: number
+  /** The first hundred. */
+  failures: { url: string; reason: string }[]
+}
+
+export interface Site {
+  readonly dispatch: Dispatch
+  /** The address at which clients would ask for a URL or a path. */
+  readonly locate: (url: string) => Address | undefined
+  /** Whether a client's request can arrive as https. If not, an https URL is warmed as the http one that it becomes. */
+  readonly seesHttps: boolean
+}
+
+/** One run. Every request goes through the gateway's own routes, so no list can make it fetch from anywhere else. */
+export class Warming {
+  readonly report: WarmReport = { total: 0, warmed: 0, failed: 0, failures: [] }
+  readonly #site: Site
+  readonly #request: WarmRequest
+  readonly #fields: Fields
+  readonly #inProgress = new Set<Cancellation>()
+  #isStopped = false
+
+  constructor(site: Site, request: WarmRequest) {
+    this.#site = site
+    this.#request = request
+    const given = withoutFields(endToEndFields(Object.entries(request.headers).flat()), 'host', 'content-length')
+    const usual = Object.entries({ 'User-Agent': 'foreshore-warm', Accept: '*/*' })
+    this.#fields = [...given, ...usual.filter(([name]) => !hasField(given, name.toLowerCase())).flat()]
+  }
+
+  stop(): void {
+    this.#isStopped = true
+    for (const cancellation of this.#inProgress) cancellation.cancel()
+  }
+
+  /** It never rejects. */
+  async run(): Promise<WarmReport> {
+    const addresses = new Map<string, Address>()
+    const add = (url: string) => {
+      const address = this.#locate(url)
+      if (address) addresses.set(urlOf(address), address)
+      else this.#fail(url, 'not a URL or a path', { isNew: true })
+    }
+    for (const url of this.#request.urls) add(url)
+    // A set is also walked over what is added to it meanwhile, and takes no sitemap twice.
+    const sitemaps = new Set(this.#request.sitemaps)
+    for (const sitemap of sitemaps) {
+      try {
+        const listing = parseSitemap(await textOf(await this.#download(sitemap)))
+        if (addresses.size + listing.urls.length > MAX_URLS) throw unreadable(`it takes the run past ${MAX_URLS} URLs`)
+        if (sitemaps.size + listing.sitemaps.length > MAX_SITEMAPS)
+          throw unreadable(`it takes the run past ${MAX_SITEMAPS} sitemaps`)
+        for (const url of listing.urls) add(url)
+        for (const child of listing.sitemaps) sitemaps.add(child)
+      } catch (error) {
+        this.#fail(sitemap, `sitemap: ${reasonOf(error)}`, { isNew: true })
+      }
+    }
+
+    this.report.total += addresses.size
+    const queue = addresses.entries()
+    const work = async () => {
+      for (const [url, address] of queue) {
+        if (this.#isStopped) return
+        await this.#warm(address).then(
+          () => this.report.warmed++,
+          (error) => this.#fail(url, reasonOf(error)),
+        )
+      }
+    }
+    await Promise.all(Array.from({ length: this.#request.concurrency }, work))
+    return this.report
+  }
+
+  #locate(url: string): Address | undefined {
+    const address = this.#site.locate(url)
+    const { scheme, host } = this.#request.base ?? address ?? {}
+    return address && scheme && host
+      ? { scheme: this.#site.seesHttps ? scheme : 'http', host, target: address.target }
+      : undefined
+  }
+
+  async #warm(address: Address): Promise<void> {
+    const vary = await this.#get(address, [], consume)
+    const hasOtherForm = /accept-encoding/i.test(vary ?? '') && !hasField(this.#fields, 'accept-encoding')
+    if (hasOtherForm) await this.#get(address, BROWSER_CODINGS, consume)
+  }
+
+  async #download(url: string, redirects = 0): Promise<Uint8Array> {
+    const address = this.#locate(url)
+    if (!address) throw unreadable('not a URL or a path')
+    return this.#get(address, [], async ({ status, fields, body }) => {
+      const location =
+        status >= 300 && status < 400 ? addressOf(getField(fields, 'location') ?? '', urlOf(address)) : undefined
+      if (location && redirects < MAX_REDIRECTS) return this.#download(urlOf(location), redirects + 1)
+      if (status !== 200) throw unreadable(`status ${status}`)
+      const bytes = await readUpTo(body, MAX_DOCUMENT)
+      if (isStream(bytes)) throw unreadable('it is larger than 50 MB')
+      return bytes
+    })
+  }
+
+  async #get<Result>(address: Address, more: Fields, use: (reply: Reply) => Promise<Result>): Promise<Result> {
+    if (this.#isStopped) throw unreadable('stopped')
+    const cancellation = new Cancellation()
+    const stopTimer = systemClock.after(DEADLINE, () => cancellation.cancel())
+    this.#inProgress.add(cancellation)
+    let reply: Reply | undefined
+    try {
+      const fields = ['Host', address.host, ...this.#fields, ...more]
+      reply = await this.#site.dispatch({ ...address, method: 'GET', fields, body: null }, { cancellation })
+      return await cancellation.race(use(reply))
+    } finally {
+      stopTimer()
+      this.#inProgress.delete(cancellation)
+      discard(reply?.body ?? null)
+    }
+  }
+
+  #fail(url: string, reason: string, { isNew = false } = {}): void {
+    if (isNew) this.report.total++
+    if (++this.report.failed <= MAX_LISTED_FAILURES) this.report.failures.push({ url: url.slice(0, 2048), reason })
+  }
+}
+
+/** Reads a reply to its end, since only a whole body is stored, and gives its Vary. */
+async function consume({ status, fields, body }: Reply): Promise<string | undefined> {
+  const outcome = getField(fields, 'x-cache')
+  const detail = /detail=([\w-]+)$/.exec(getField(fields, 'cache-status') ?? '')?.[1]
+  if (status >= 400) throw unreadable(`status ${status}${status >= 500 && detail !== 'status' ? ` (${detail})` : ''}`)
+  if (outcome === 'BYPASS') throw unreadable(`not stored (${detail})`)
+  if (detail?.startsWith('stale-if')) throw unreadable('the origin failed, and a stale reply stood in')
+  if (isStream(body) && (outcome === 'MISS' || /; collapsed;[^,]*$/.test(getField(fields, 'cache-status') ?? ''))) {
+    while (await body.read());
+  }
+  return getField(fields, 'vary')
+}
+
+function reasonOf(error: unknown): string {
+  if (!(error instanceof ForeshoreError)) return 'the transfer failed'
+  return error.code === 'client-gone' ? 'it took too long' : error.message
+}

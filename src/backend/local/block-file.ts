@@ -1,0 +1,110 @@
+// A file is its bytes, and then a CRC-32 for each block of them, so that any range can be checked on its own.
+
+import { type FileHandle, mkdir, open, rm } from 'node:fs/promises'
+import { dirname } from 'node:path'
+import { crc32 } from 'node:zlib'
+import type { ByteStream } from '../../support/bytes.ts'
+import { ForeshoreError, hasCode } from '../../support/errors.ts'
+import { KB } from '../../support/units.ts'
+
+const BLOCK = 256 * KB
+const CRC_SIZE = 4
+
+export function sizeOnDisk(length: number): number {
+  return length + Math.ceil(length / BLOCK) * CRC_SIZE
+}
+
+function damaged(): ForeshoreError {
+  return new ForeshoreError('store-failed', 'A file in the disk tier is damaged')
+}
+
+async function readExactly(handle: FileHandle, position: number, length: number): Promise<Buffer> {
+  const { buffer, bytesRead } = await handle.read(Buffer.allocUnsafeSlow(length), 0, length, position)
+  if (bytesRead < length) throw damaged()
+  return buffer
+}
+
+export class BlockWriter {
+  length = 0
+  readonly #path: string
+  readonly #checksums: number[] = []
+  #handle: Promise<FileHandle> | undefined
+
+  constructor(path: string) {
+    this.#path = path
+  }
+
+  async append(chunk: Uint8Array): Promise<void> {
+    await (await this.#open()).appendFile(chunk)
+    for (let offset = 0; offset < chunk.length; ) {
+      const block = Math.floor(this.length / BLOCK)
+      const part = chunk.subarray(offset, offset + (block + 1) * BLOCK - this.length)
+      this.#checksums[block] = crc32(part, this.#checksums[block] ?? 0)
+      this.length += part.length
+      offset += part.length
+    }
+  }
+
+  async readAt(offset: number): Promise<Uint8Array> {
+    return readExactly(await this.#open(), offset, Math.min(BLOCK, this.length - offset))
+  }
+
+  async finish(): Promise<void> {
+    const trailer = Buffer.alloc(this.#checksums.length * CRC_SIZE)
+    for (const [block, checksum] of this.#checksums.entries()) trailer.writeUInt32BE(checksum, block * CRC_SIZE)
+    await (await this.#open()).appendFile(trailer)
+  }
+
+  /** Never rejects: a file that is left behind goes at the next start. */
+  async close({ keep }: { keep: boolean }): Promise<void> {
+    await this.#handle?.then((handle) => handle.close()).catch(() => {})
+    if (!keep) await rm(this.#path, { force: true }).catch(() => {})
+  }
+
+  #open(): Promise<FileHandle> {
+    // The folder is made again if somebody has cleared the cache by deleting it.
+    this.#handle ??= mkdir(dirname(this.#path), { recursive: true, mode: 0o700 }).then(() =>
+      open(this.#path, 'ax+', 0o600),
+    )
+    return this.#handle
+  }
+}
+
+/** Once the file is open, evicting it does not disturb the reader. */
+export function readBlocks(path: string, length: number, start: number, end: number): ByteStream {
+  let opening: Promise<{ handle: FileHandle; trailer: Promise<Buffer> }> | undefined
+  let offset = start
+  const cancel = () => {
+    offset = end
+    void opening?.then(({ handle }) => handle.close()).catch(() => {})
+  }
+  const readBlock = async () => {
+    opening ??= open(path).then((handle) => ({
+      handle,
+      trailer: readExactly(handle, length, sizeOnDisk(length) - length),
+    }))
+    const { handle, trailer } = await opening
+    const block = Math.floor(offset / BLOCK)
+    const from = block * BLOCK
+    const [checksums, bytes] = await Promise.all([trailer, readExactly(handle, from, Math.min(BLOCK, length - from))])
+    if (crc32(bytes) !== checksums.readUInt32BE(block * CRC_SIZE)) throw damaged()
+    const part = bytes.subarray(offset - from, end - from)
+    offset += part.length
+    return part
+  }
+  return {
+    async read() {
+      try {
+        return offset < end ? await readBlock() : undefined
+      } catch (error) {
+        cancel()
+        // Removed, so that every process takes its entry for a miss.
+        if (hasCode(error, 'store-failed')) await rm(path, { force: true })
+        throw error
+      } finally {
+        if (offset >= end) cancel()
+      }
+    },
+    cancel,
+  }
+}

@@ -1,0 +1,56 @@
+import { mkdirSync, readFileSync, renameSync, writeFileSync } from 'node:fs'
+import { join } from 'node:path'
+import { randomHex } from '../../support/digest.ts'
+import { ForeshoreError, systemCode } from '../../support/errors.ts'
+
+export const DEFAULT_DATA_DIR = '.foreshore'
+
+const FORMAT = 1
+const FORMAT_FILE = 'format'
+
+export function unusable(path: string, cause: unknown): ForeshoreError {
+  const reason = systemCode(cause) ?? (cause as Error).message
+  return new ForeshoreError('data-directory', `Cannot use ${path} (${reason}); give another data directory`, { cause })
+}
+
+/** Makes the data directory if need be. One from a newer format is refused before anything in it is touched. */
+export function prepareDirectory(directory: string): void {
+  const path = join(directory, FORMAT_FILE)
+  const format = readFormat(path)
+  if (format === String(FORMAT)) return
+  if (format !== undefined) {
+    const what = /^\d+$/.test(format)
+      ? `has format ${format}, from a newer Foreshore`
+      : `has an unreadable ${FORMAT_FILE} file`
+    const advice = `this one reads format ${FORMAT}, so upgrade it or give another data directory`
+    throw new ForeshoreError('data-directory', `${directory} ${what}; ${advice}`)
+  }
+  try {
+    const isNew = mkdirSync(directory, { recursive: true, mode: 0o700 })
+    // The directory is often inside a checkout, and neither replies nor the admin token belong in a commit.
+    if (isNew) writeFileSync(join(directory, '.gitignore'), '*\n')
+    // Renamed into place, so that a process which starts at the same moment never reads half of it.
+    const draft = `${path}.${randomHex(4)}`
+    writeFileSync(draft, `${FORMAT}\n`, { flush: true })
+    renameSync(draft, path)
+  } catch (cause) {
+    throw unusable(directory, cause)
+  }
+}
+
+function readFormat(path: string): string | undefined {
+  try {
+    return readFileSync(path, 'utf8').trim()
+  } catch (cause) {
+    if (systemCode(cause) === 'ENOENT') return undefined
+    throw unusable(path, cause)
+  }
+}
+
+export function isRunning(pid: number): boolean {
+  try {
+    return process.kill(pid, 0)
+  } catch (error) {
+    return systemCode(error) !== 'ESRCH'
+  }
+}

@@ -1,0 +1,141 @@
+import { statSync } from 'node:fs'
+import { readdir, rm } from 'node:fs/promises'
+import { join } from 'node:path'
+import { readUpTo } from '../../support/bytes.ts'
+import { randomHex } from '../../support/digest.ts'
+import { ForeshoreError } from '../../support/errors.ts'
+import { KB } from '../../support/units.ts'
+import type { BodyFile, BodyFiles, FileWriter, Store } from '../ports.ts'
+import { BlockWriter, readBlocks, sizeOnDisk } from './block-file.ts'
+import { isRunning } from './directory.ts'
+import type { Environment } from './environment.ts'
+import { Shelf } from './shelf.ts'
+
+/** A larger value gets a file. LMDB needs adjacent pages for each value, and never gives pages back to the system. */
+const MAX_INLINE = 128 * KB
+/** The share of the size that items may take. The rest is for LMDB's free pages and its copies on write. */
+const FILL = 0.85
+const FOR_EVER = Number.MAX_SAFE_INTEGER
+
+export interface DiskOptions {
+  readonly folder: string
+  readonly size: number
+  readonly maxObjectSize: number
+}
+
+/** The store and the body files of `local()`. They share one bound, and one queue for eviction. */
+export class DiskTier implements Store, BodyFiles {
+  readonly name = 'disk'
+  readonly largest: number
+  readonly #folder: string
+  readonly #shelf: Shelf
+  /** What the files that this process is still writing may take between them. */
+  #room: number
+
+  constructor(environment: Environment, { folder, size, maxObjectSize }: DiskOptions) {
+    this.#folder = folder
+    this.#room = Math.floor(size / 2)
+    this.largest = Math.min(maxObjectSize, this.#room)
+    this.#shelf = new Shelf(environment, size * FILL, ({ name }) => void this.#remove(name))
+  }
+
+  async get(key: string): Promise<Uint8Array | undefined> {
+    const content = this.#shelf.get(key)
+    if (!content || content instanceof Uint8Array) return content
+    const { name, length } = content
+    const whole = readUpTo(readBlocks(join(this.#folder, name), length, 0, length), length)
+    return (whole as Promise<Uint8Array>).catch(() => undefined)
+  }
+
+  async put(key: string, value: Uint8Array, { ttl, rank }: { ttl: number; rank: number }): Promise<boolean> {
+    const terms = { rank, expiresAt: Date.now() + ttl }
+    // It would push out everything else. What the key held is out of date all the same.
+    if (value.length > this.#room) return this.delete(key).then(() => true)
+    if (value.length <= MAX_INLINE) return this.#shelf.put(key, value, terms)
+    const name = fileNameFor(key)
+    const writer = new BlockWriter(join(this.#folder, name))
+    let keep = false
+    try {
+      await writer.append(value)
+      await writer.finish()
+      keep = await this.#shelf.put(key, { name, length: value.length }, terms)
+      return keep
+    } finally {
+      await writer.close({ keep })
+    }
+  }
+
+  delete(key: string): Promise<void> {
+    return this.#shelf.delete(key)
+  }
+
+  create(): FileWriter {
+    const key = randomHex(32)
+    const name = fileNameFor(key)
+    const writer = new BlockWriter(join(this.#folder, name))
+    let reserved = 0
+    let keep = false
+    const giveBack = () => {
+      this.#room += reserved
+      reserved = 0
+    }
+    return {
+      append: async (chunk) => {
+        if (chunk.length > this.#room)
+          throw new ForeshoreError('store-failed', 'Too much is being written to the disk tier')
+        this.#room -= chunk.length
+        reserved += chunk.length
+        await writer.append(chunk)
+      },
+      readAt: (offset) => writer.readAt(offset),
+      commit: async () => {
+        const file = { name, length: writer.length }
+        await writer.finish()
+        keep = await this.#shelf.put(key, file, { rank: 0, expiresAt: FOR_EVER })
+        giveBack()
+        return file
+      },
+      close() {
+        giveBack()
+        void writer.close({ keep })
+      },
+    }
+  }
+
+  has({ name, length }: BodyFile): boolean {
+    try {
+      return FILE_NAME.test(name) && statSync(join(this.#folder, name)).size === sizeOnDisk(length)
+    } catch {
+      return false
+    }
+  }
+
+  read({ name, length }: BodyFile, start: number, end: number) {
+    // Counts as a use.
+    this.#shelf.get(name.slice(0, 64))
+    return readBlocks(join(this.#folder, name), length, start, end)
+  }
+
+  /** Removes the files that a process was writing, or had not yet removed, when it died. */
+  async removeOrphans(): Promise<void> {
+    const startedAt = Date.now() - process.uptime() * 1000
+    for (const name of await readdir(this.#folder)) {
+      const [, key, pid] = FILE_NAME.exec(name) ?? []
+      if (key === undefined || this.#shelf.refersTo(key, name)) continue
+      // In a container each run has the same process number.
+      const changedAt = statSync(join(this.#folder, name), { throwIfNoEntry: false })?.mtimeMs ?? 0
+      if (Number(pid) === process.pid ? changedAt < startedAt : !isRunning(Number(pid))) await this.#remove(name)
+    }
+  }
+
+  /** If this fails, the file goes at a later start. */
+  #remove(name: string): Promise<void> {
+    return rm(join(this.#folder, name), { force: true }).catch(() => {})
+  }
+}
+
+const FILE_NAME = /^([0-9a-f]{64})\.(\d+)\.[0-9a-f]{8}$/
+
+function fileNameFor(key: string): string {
+  return `${key}.${process.pid}.${randomHex(4)}`
+}

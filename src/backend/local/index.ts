@@ -1,0 +1,74 @@
+import { join, resolve } from 'node:path'
+import * as v from 'valibot'
+import { check, options, size, text } from '../../support/schema.ts'
+import { MB, type Size } from '../../support/units.ts'
+import { type FleetOptions, fleetEntries } from '../options.ts'
+import type { Backend } from '../ports.ts'
+import { SharedLog } from '../shared-log.ts'
+import { DEFAULT_DATA_DIR, prepareDirectory } from './directory.ts'
+import { DiskTier } from './disk-tier.ts'
+import { Environment } from './environment.ts'
+import { localLeases } from './leases.ts'
+import { localLog } from './log.ts'
+import { Signals } from './signals.ts'
+
+export interface LocalOptions extends FleetOptions {
+  /** Default `.foreshore`. It must be on a local file system. */
+  dataDir?: string
+  /** The bound on the disk tier. Default `2GB`. */
+  diskSize?: Size
+  /** The largest body that is kept on disk. Default `512MB`, and never more than half of `diskSize`. */
+  maxObjectSize?: Size
+}
+
+export const diskSize = v.pipe(size, v.minValue(MB, 'bytes is too little; write at least "1MB"'))
+
+const schema = options({
+  dataDir: v.optional(text, DEFAULT_DATA_DIR),
+  diskSize: v.optional(diskSize, '2GB'),
+  maxObjectSize: v.optional(size, '512MB'),
+  ...fleetEntries,
+})
+
+/**
+ * A backend for one machine: memory over LMDB. It is warm after a restart, and the processes that have the same data
+ * directory share entries, fetches and purges.
+ *
+ * @example
+ * const gateway = createGateway({ backend: local({ dataDir: '/var/cache/foreshore' }), routes })
+ */
+export function local(localOptions: LocalOptions = {}): Backend {
+  const { dataDir, diskSize, maxObjectSize, memorySize, whenCutOff, clock } = check(schema, localOptions, {
+    root: 'local',
+  })
+  prepareDirectory(dataDir)
+  const at = (...names: string[]) => join(resolve(dataDir), ...names)
+  const exact = new Environment(at('coordinator'), { isDurable: true })
+  const cache = new Environment(at('cache'), { isDurable: false })
+  const signals = new Signals(at('coordinator', 'signals'))
+  const purgeLog = new SharedLog(localLog(exact, signals), whenCutOff)
+  const disk = new DiskTier(cache, { folder: at('cache', 'files'), size: diskSize, maxObjectSize })
+  // Whatever this misses is found at the next start.
+  const tidying = disk.removeOrphans().catch(() => {})
+  let closing: Promise<void> | undefined
+
+  async function close(): Promise<void> {
+    await purgeLog.close()
+    await tidying
+    signals.close()
+    await Promise.all([exact.close(), cache.close()])
+  }
+
+  return {
+    memorySize,
+    stores: [disk],
+    files: disk,
+    // A fetch's lease is worth nothing after a crash, so it lives with the cache and never waits for the disk.
+    coordinator: { purgeLog, leases: localLeases(cache, signals) },
+    clock,
+    close() {
+      closing ??= close()
+      return closing
+    },
+  }
+}

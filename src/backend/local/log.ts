@@ -1,0 +1,97 @@
+import { hostname } from 'node:os'
+import {
+  KEEP_LAPSED,
+  type LogEngine,
+  type LogPage,
+  type LogRequest,
+  MAX_LOG_SIZE,
+  NODE_LEASE,
+  PAGE_SIZE,
+  RECORD_OVERHEAD,
+} from '../shared-log.ts'
+import { isRunning } from './directory.ts'
+import type { Environment } from './environment.ts'
+import type { Signals } from './signals.ts'
+
+interface Extent {
+  start: number
+  head: number
+  size: number
+}
+
+interface Member {
+  readonly expiresAt: number
+  readonly position: number
+  readonly strict: boolean
+  readonly host: string
+  readonly pid: number
+}
+
+const EXTENT = 'extent'
+const sizeOf = (record = '') => Buffer.byteLength(record) + RECORD_OVERHEAD
+
+/** The purge log in LMDB. A record is on the disk before anybody hears of it. */
+export function localLog(environment: Environment, signals: Signals): LogEngine {
+  const meta = environment.table<Extent, string>('log', { encoding: 'json' })
+  const records = environment.table<string, number>('records', { encoding: 'string' })
+  const members = environment.table<Member, string>('nodes', { encoding: 'json' })
+  const host = hostname()
+  // On one machine a node that was killed can be told from one that is slow, so no purge has to wait for it.
+  const isDead = (member: Member) => member.host === host && !isRunning(member.pid)
+
+  function update({ node, position, intent, strict, record }: LogRequest): Extent {
+    const now = Date.now()
+    // A new log begins at the time in microseconds, above every number that a lost one can have reached.
+    const first = Math.max(now * 1000, position) + 1
+    const extent = meta.get(EXTENT) ?? { start: first, head: first, size: 0 }
+    if (record !== undefined) {
+      records.put(++extent.head, record)
+      extent.size += sizeOf(record)
+      while (extent.size > MAX_LOG_SIZE && extent.start + 1 < extent.head) {
+        extent.size -= sizeOf(records.get(++extent.start))
+        records.remove(extent.start)
+      }
+    }
+    meta.put(EXTENT, extent)
+    for (const { key, value } of [...members.getRange()]) {
+      if (value.expiresAt + KEEP_LAPSED < now || isDead(value)) members.remove(key)
+    }
+    const known = Math.max(position, members.get(node)?.position ?? 0)
+    if (intent === 'leave') members.remove(node)
+    else members.put(node, { expiresAt: now + NODE_LEASE, position: known, strict, host, pid: process.pid })
+    return extent
+  }
+
+  function page({ start, head }: Extent, position: number): LogPage {
+    const texts: string[] = []
+    for (let sequence = Math.max(position, start), taken = 0; sequence < head && taken < PAGE_SIZE; ) {
+      texts.push(records.get(++sequence) ?? '')
+      taken += sizeOf(texts.at(-1))
+    }
+    const nodes = [...members.getRange()]
+      .filter(({ value }) => !isDead(value))
+      .map(({ key, value }) => ({
+        id: key,
+        position: value.position,
+        strict: value.strict,
+        expiresIn: value.expiresAt - Date.now(),
+      }))
+    return { start, head, records: texts, nodes, unsureFor: 0 }
+  }
+
+  return {
+    async exchange(request) {
+      const { intent, position, record } = request
+      const extent = intent === 'read' ? environment.read(() => meta.get(EXTENT)) : undefined
+      if (extent) return page(extent, position)
+      const result = await environment.write(() => page(update(request), position))
+      const isShared = result.nodes.some(({ id }) => id !== request.node)
+      if (isShared && intent !== 'renew') void signals.send('confirmed')
+      if (isShared && record !== undefined) void signals.send('appended')
+      return result
+    },
+    listen(hear) {
+      for (const news of ['appended', 'confirmed'] as const) signals.on(news, () => hear(news))
+    },
+  }
+}

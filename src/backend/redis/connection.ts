@@ -1,0 +1,129 @@
+import { createHash } from 'node:crypto'
+import { isIP } from 'node:net'
+import type { ConnectionOptions } from 'node:tls'
+import { Cluster, Redis, type RedisOptions } from 'ioredis'
+import { ForeshoreError } from '../../support/errors.ts'
+import { SECOND } from '../../support/units.ts'
+import type { RedisAddress } from './address.ts'
+
+const retryAfter = (attempt: number) => Math.min(attempt * 25, SECOND / 2)
+
+// A command is sent now or fails now. Nothing queues up behind an outage, and nothing is sent twice.
+const FAIL_FAST = {
+  autoResendUnfulfilledCommands: false,
+  maxRetriesPerRequest: 0,
+  connectTimeout: 2 * SECOND,
+  // A server that has gone silent is let go of, and with it the commands that are waiting.
+  socketTimeout: 5 * SECOND,
+  disconnectTimeout: 100,
+  protocol: 2,
+} satisfies RedisOptions
+
+function clientFor(address: RedisAddress, given: ConnectionOptions | undefined): Redis | Cluster {
+  const { mode, endpoints, username, password, db, service, sentinelPassword } = address
+  const host = endpoints[0]?.host ?? ''
+  const named = mode === 'single' && !isIP(host) ? { servername: host } : {}
+  const tls = address.secure || given ? { ...named, ...given } : undefined
+  const options = { ...FAIL_FAST, username, password, tls }
+  if (mode === 'cluster') {
+    return new Cluster([...endpoints], {
+      redisOptions: options,
+      enableOfflineQueue: false,
+      clusterRetryStrategy: retryAfter,
+      maxRedirections: 4,
+      slotsRefreshInterval: 5 * SECOND,
+      // Left as names, which is what certificates are made out to.
+      dnsLookup: (name, done) => done(null, name),
+    })
+  }
+  const sentinel = {
+    sentinels: [...endpoints],
+    name: service,
+    sentinelPassword,
+    sentinelTLS: tls,
+    enableTLSForSentinelMode: tls !== undefined,
+    sentinelRetryStrategy: retryAfter,
+    sentinelReconnectStrategy: () => SECOND,
+    sentinelCommandTimeout: SECOND,
+    failoverDetector: true,
+  }
+  return new Redis({
+    ...options,
+    ...(mode === 'sentinel' ? sentinel : endpoints[0]),
+    db,
+    enableOfflineQueue: false,
+    autoResubscribe: false,
+    retryStrategy: retryAfter,
+    // After a failover the old primary is a replica.
+    reconnectOnError: ({ message }) => message.includes('READONLY'),
+  })
+}
+
+export class Script {
+  readonly source: string
+  readonly digest: string
+
+  constructor(source: string) {
+    this.source = source
+    this.digest = createHash('sha1').update(source).digest('hex')
+  }
+}
+
+/** How long after start-up a command waits for the first connection. */
+const FIRST_CONNECTION = SECOND
+
+/** One connection, which mends itself. Its errors hold no commands, since those can hold a password or a body. */
+export class Connection {
+  readonly client: Redis | Cluster
+  #lastError: Error | undefined
+  #opening: Promise<void> | undefined
+
+  constructor(address: RedisAddress, tls: ConnectionOptions | undefined) {
+    const client = clientFor(address, tls)
+    this.client = client
+    this.#opening = new Promise<void>((resolve) => {
+      client.once('ready', resolve).once('error', resolve)
+      setTimeout(resolve, FIRST_CONNECTION).unref()
+    }).then(() => {
+      this.#opening = undefined
+    })
+    client.on('error', (error: Error & { lastNodeError?: Error }) => {
+      this.#lastError = error.lastNodeError ?? error
+    })
+    client.on('ready', () => {
+      this.#lastError = undefined
+    })
+  }
+
+  async send<Result>(command: (client: Redis | Cluster) => Promise<Result>): Promise<Result> {
+    if (this.#opening) await this.#opening
+    try {
+      return await command(this.client)
+    } catch (error) {
+      const { message } = this.client.status === 'ready' ? (error as Error) : (this.#lastError ?? NOT_CONNECTED)
+      const advice = /^MOVED|non local key/.test(message)
+        ? '; this is a cluster, so begin its URL with redis+cluster://'
+        : ''
+      throw new ForeshoreError(
+        'store-failed',
+        `Redis: ${message.replace(/,? with args.*/s, '').slice(0, 200)}${advice}`,
+      )
+    }
+  }
+
+  run(script: Script, key: string, ...args: (string | number | Buffer)[]): Promise<unknown> {
+    return this.send((client) =>
+      client.evalsha(script.digest, 1, key, ...args).catch((error: Error) => {
+        // A restart or a failover empties the script cache.
+        if (!error.message.startsWith('NOSCRIPT')) throw error
+        return client.eval(script.source, 1, key, ...args)
+      }),
+    )
+  }
+
+  close(): void {
+    this.client.disconnect()
+  }
+}
+
+const NOT_CONNECTED = { message: 'not connected' }

@@ -1,0 +1,95 @@
+import { KEEP_LAPSED, MAX_LOG_SIZE, NODE_LEASE, PAGE_SIZE, RECORD_OVERHEAD } from '../shared-log.ts'
+import { Script } from './connection.ts'
+
+const PRELUDE = `
+local key = KEYS[1]
+-- Lua would write a number this large with an exponent.
+local function text(number) return string.format('%.0f', number) end
+local time = redis.call('TIME')
+local micros = time[1] * 1000000 + time[2]
+-- Redis refuses only a script's first write for want of memory, and never refuses this one. The little that the
+-- coordinator holds must still be written when entries have filled Redis.
+redis.call('HDEL', key, '')
+`
+
+/** ARGV: ttl, position. Returns granted, token, position and the time left. */
+export const ACQUIRE = new Script(`${PRELUDE}
+local holder = redis.call('HMGET', key, 'token', 'position')
+if holder[1] then
+  redis.call('HSET', key, 'awaited', 1)
+  return {0, holder[1], holder[2], redis.call('PTTL', key)}
+end
+redis.call('HSET', key, 'token', text(micros), 'position', ARGV[2])
+redis.call('PEXPIRE', key, ARGV[1])
+return {1, text(micros), ARGV[2], tonumber(ARGV[1])}`)
+
+/** ARGV: token, ttl. */
+export const RENEW = new Script(`
+if redis.call('HGET', KEYS[1], 'token') ~= ARGV[1] then return 0 end
+return redis.call('PEXPIRE', KEYS[1], ARGV[2])`)
+
+/** ARGV: token, channel, name. */
+export const RELEASE = new Script(`
+local holder = redis.call('HMGET', KEYS[1], 'token', 'awaited')
+if holder[1] ~= ARGV[1] then return 0 end
+redis.call('DEL', KEYS[1])
+if holder[2] then redis.call('PUBLISH', ARGV[2], ARGV[3]) end
+return 1`)
+
+/**
+ * The whole log is one hash, so that an eviction or a flush takes all of it or none.
+ * ARGV: node, position, intent, strict, record, channel. Returns start, head, unsureFor, now, nodes and records.
+ */
+export const EXCHANGE = new Script(`${PRELUDE}
+local node, position, intent, record, channel = ARGV[1], tonumber(ARGV[2]), ARGV[3], ARGV[5], ARGV[6]
+local now = math.floor(micros / 1000)
+local meta = redis.call('HMGET', key, 'format', 'server', 'start', 'head', 'size', 'sureAt', 'nodes')
+if (tonumber(meta[1]) or 1) > 1 then return redis.error_reply('the purge log was written by a newer Foreshore') end
+local start, head, size, sureAt = tonumber(meta[3]), tonumber(meta[4]), tonumber(meta[5]), tonumber(meta[6])
+local nodes = cjson.decode(meta[7] or '{}')
+
+-- A server that has restarted or taken over may have lost the last records, and kept the entries that they purged.
+-- So the log begins again above every number used so far, and all earlier entries must be revalidated.
+local info = redis.pcall('INFO', 'server')
+local server = type(info) == 'string' and string.match(info, 'run_id:(%x+)') or meta[2] or ''
+local isNew = not head or server ~= meta[2] or position > head
+if isNew then
+  sureAt = (head or position > 0) and now + ${NODE_LEASE} or 0
+  head = math.max(micros, head or 0, position) + 1
+  start, size = head, 0
+  redis.call('UNLINK', key)
+end
+
+if record ~= '' then
+  head, size = head + 1, size + #record + ${RECORD_OVERHEAD}
+  redis.call('HSET', key, text(head), record)
+  while size > ${MAX_LOG_SIZE} and start + 1 < head do
+    start = start + 1
+    size = size - redis.call('HSTRLEN', key, text(start)) - ${RECORD_OVERHEAD}
+    redis.call('HDEL', key, text(start))
+  end
+end
+
+if intent == 'leave' then nodes[node] = nil
+elseif intent ~= 'read' then
+  local known = nodes[node] and tonumber(nodes[node][2]) or 0
+  nodes[node] = {text(now + ${NODE_LEASE}), text(math.max(known, position)), ARGV[4]}
+end
+for id, state in pairs(nodes) do
+  if tonumber(state[1]) + ${KEEP_LAPSED} < now then nodes[id] = nil end
+end
+local listed = cjson.encode(nodes)
+if isNew or intent ~= 'read' then
+  redis.call('HSET', key, 'format', 1, 'server', server, 'start', text(start), 'head', text(head), 'size', size,
+    'sureAt', text(sureAt), 'nodes', listed)
+end
+if isNew or record ~= '' then redis.call('PUBLISH', channel, 'appended') end
+if intent == 'confirm' or intent == 'leave' then redis.call('PUBLISH', channel, 'confirmed') end
+
+local records, taken, sequence = {}, 0, math.max(position, start)
+while sequence < head and taken < ${PAGE_SIZE} do
+  sequence = sequence + 1
+  records[#records + 1] = redis.call('HGET', key, text(sequence)) or ''
+  taken = taken + #records[#records] + ${RECORD_OVERHEAD}
+end
+return {text(start), text(head), math.max(0, sureAt - now), text(now), listed, records}`)

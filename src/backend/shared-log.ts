@@ -1,0 +1,273 @@
+import { systemClock, within, withinDeadline } from '../support/clock.ts'
+import { randomHex } from '../support/digest.ts'
+import { MB, SECOND } from '../support/units.ts'
+import type { LogView, Purge, PurgeFollower, PurgeLog, PurgeRecord, PurgeResult } from './ports.ts'
+
+/** How long a node may trust its view of the log without hearing from the coordinator. */
+export const NODE_LEASE = 3 * SECOND
+/** How long a node whose lease has lapsed stays listed, so that a purge can tell it from one that left. */
+export const KEEP_LAPSED = 30 * SECOND
+/** The oldest records go when the log is larger than this. Each counts its JSON and `RECORD_OVERHEAD`. */
+export const MAX_LOG_SIZE = 16 * MB
+export const RECORD_OVERHEAD = 64
+export const PAGE_SIZE = MB / 4
+
+const HEARTBEAT = SECOND
+const RETRY = 100
+const CALL_DEADLINE = SECOND
+const APPEND_DEADLINE = 3 * SECOND
+/** How long calls must go on failing before the node counts as cut off. A reconnection takes less. */
+const CUT_OFF_AFTER = SECOND
+/** A gap this long between failures means that the process was paused, and that the earlier ones prove nothing. */
+const PAUSE = CALL_DEADLINE + SECOND
+/** The least time between two batches of invalidations from one node. */
+const BATCH_INTERVAL = 20
+
+/** One atomic step on the log that all the nodes share. */
+export interface LogRequest {
+  readonly node: string
+  /** The last record that the node has applied. */
+  readonly position: number
+  /** `renew` extends the node's lease and notes its position. `confirm` also wakes those who are waiting for that. */
+  readonly intent: 'read' | 'renew' | 'confirm' | 'leave'
+  /** The node stops serving from its cache when its lease lapses. */
+  readonly strict: boolean
+  /** A record to append, as JSON. Every node is woken. */
+  readonly record?: string | undefined
+}
+
+export interface LogPage {
+  /** The log holds the records after `start`, up to `head`. */
+  readonly start: number
+  readonly head: number
+  /** The first records after the node's position, or after `start` if that is later. */
+  readonly records: readonly string[]
+  readonly nodes: readonly NodeState[]
+  /** For this long there may be live nodes that are not listed, because the list was lost. */
+  readonly unsureFor: number
+}
+
+export interface NodeState {
+  readonly id: string
+  readonly position: number
+  readonly strict: boolean
+  /** Negative once its lease has lapsed. */
+  readonly expiresIn: number
+}
+
+export type LogNews = 'appended' | 'confirmed'
+
+/** What an engine provides. News only makes things faster: any of it may be lost. */
+export interface LogEngine {
+  exchange(request: LogRequest): Promise<LogPage>
+  listen(hear: (news: LogNews) => void): void
+}
+
+/** One node's end of a purge log that several share: it follows by push, catches up after a gap, and holds a lease. */
+export class SharedLog implements PurgeLog, LogView {
+  readonly view: LogView = this
+  readonly whenCutOff: LogView['whenCutOff']
+  hasCaughtUp = false
+  readonly #engine: LogEngine
+  readonly #node = randomHex(8)
+  readonly #followers = new Set<PurgeFollower>()
+  /** Those who wait for the state to change, or for other nodes to confirm. */
+  readonly #waiting = new Set<() => void>()
+  #position = 0
+  // These times are on the monotonic clock.
+  #trustedUntil = 0
+  #failing: { since: number; last: number; isReported: boolean } | undefined
+  #lastBatchAt = Number.NEGATIVE_INFINITY
+  #wanted: LogRequest['intent'] | undefined
+  #syncing: Promise<void> | undefined
+  #settling: Promise<void> | undefined
+  #stopHeartbeat = () => {}
+  #isClosed = false
+
+  constructor(engine: LogEngine, whenCutOff: LogView['whenCutOff']) {
+    this.#engine = engine
+    this.whenCutOff = whenCutOff
+    engine.listen((news) => (news === 'appended' ? this.#want('read') : this.#wake()))
+  }
+
+  get state(): LogView['state'] {
+    const now = performance.now()
+    if (now < this.#trustedUntil) return 'current'
+    const failing = this.#failing
+    const isCutOff = failing && failing.last - failing.since >= CUT_OFF_AFTER && now - failing.last < PAUSE
+    return isCutOff || this.#isClosed ? 'cut-off' : 'behind'
+  }
+
+  follow(follower: PurgeFollower): () => void {
+    this.#followers.add(follower)
+    follower.skipTo(this.#position)
+    // Not before, so that the first follower hears the whole log and can judge what the stores already hold.
+    this.#want('renew')
+    return () => this.#followers.delete(follower)
+  }
+
+  settled(): Promise<void> {
+    const wait = async () => {
+      const giveUpAt = performance.now() + CUT_OFF_AFTER + 2 * CALL_DEADLINE
+      this.#want('renew')
+      while (this.state === 'behind' && performance.now() < giveUpAt) await this.#nextChange(RETRY)
+    }
+    this.#settling ??= wait().finally(() => {
+      this.#settling = undefined
+    })
+    return this.#settling
+  }
+
+  async append(purge: Purge): Promise<PurgeResult> {
+    if (this.state === 'behind') await this.settled()
+    if (purge.batch) await this.#spaceBatches()
+    const appended = await this.#exchange('renew', JSON.stringify({ ...purge, at: Date.now() }))
+    const sequence = appended.head
+    while (this.#position < sequence) await this.#exchange('read')
+    return { complete: !purge.batch && (await this.#confirmations(appended)), sequence }
+  }
+
+  async close(): Promise<void> {
+    if (this.#isClosed) return
+    this.#isClosed = true
+    this.#stopHeartbeat()
+    await this.#syncing
+    this.#trustedUntil = 0
+    // If this fails, the lease lapses by itself.
+    if (this.#position > 0) await this.#exchange('leave').catch(() => {})
+  }
+
+  async #spaceBatches(): Promise<void> {
+    const early = this.#lastBatchAt + BATCH_INTERVAL - performance.now()
+    if (early > 0) await new Promise<void>((resolve) => systemClock.after(early, resolve))
+    this.#lastBatchAt = performance.now()
+  }
+
+  /** Whether every node that was live when the record was appended has applied it, or has stopped serving. */
+  async #confirmations(appended: LogPage): Promise<boolean> {
+    const sequence = appended.head
+    const sureAt = performance.now() + appended.unsureFor
+    const giveUpAt = performance.now() + 2 * NODE_LEASE
+    const awaited = new Set<string>()
+    let changed: Promise<unknown> = Promise.resolve()
+    for (let page: LogPage | undefined = appended; page && page.start < sequence; ) {
+      const unsureFor = sureAt - performance.now()
+      if (page === appended || unsureFor > 0) {
+        for (const { id, expiresIn } of page.nodes) if (expiresIn > 0 && id !== this.#node) awaited.add(id)
+      }
+      const lagging = page.nodes.filter(({ id, position }) => awaited.has(id) && position < sequence)
+      const live = lagging.filter(({ expiresIn }) => expiresIn > 0)
+      if (live.length === 0 && unsureFor <= 0) return lagging.every(({ strict }) => strict)
+      if (performance.now() >= giveUpAt) return false
+      await changed
+      // Set up before the read, so that a confirmation which crosses it is not missed.
+      changed = this.#nextChange(HEARTBEAT / 4)
+      page = await this.#exchange('read').catch(() => undefined)
+    }
+    return false
+  }
+
+  #nextChange(deadline: number): Promise<unknown> {
+    let wake = () => {}
+    const woken = new Promise<void>((resolve) => {
+      wake = resolve
+    })
+    this.#waiting.add(wake)
+    return within(systemClock, deadline, woken).finally(() => this.#waiting.delete(wake))
+  }
+
+  #wake(): void {
+    for (const wake of this.#waiting) wake()
+  }
+
+  /** Asks for an exchange. They run one at a time, and those asked for meanwhile become one. */
+  #want(intent: 'read' | 'renew' | 'confirm'): void {
+    if (this.#isClosed || this.#followers.size === 0) return
+    if (this.#wanted !== 'confirm' && (intent !== 'read' || !this.#wanted)) this.#wanted = intent
+    this.#syncing ??= this.#sync()
+  }
+
+  async #sync(): Promise<void> {
+    for (let intent = this.#wanted; intent && !this.#isClosed; intent = this.#wanted) {
+      this.#wanted = undefined
+      await this.#exchange(intent).then(
+        ({ head }) => this.#position < head && this.#want(intent === 'read' ? 'read' : 'renew'),
+        (error) => this.#onFailure(error),
+      )
+    }
+    this.#syncing = undefined
+  }
+
+  async #exchange(intent: LogRequest['intent'], record?: string): Promise<LogPage> {
+    // From before the call, so that the node's own lease ends before the coordinator's does.
+    const sentAt = performance.now()
+    const request = {
+      node: this.#node,
+      position: this.#position,
+      intent,
+      strict: this.whenCutOff === 'revalidate',
+      record,
+    }
+    const page = await withinDeadline(record ? APPEND_DEADLINE : CALL_DEADLINE, this.#engine.exchange(request))
+    this.#apply(page, Math.max(request.position, page.start))
+    if (intent === 'read' || this.#isClosed) return page
+
+    this.#failing = undefined
+    this.#beatAfter(HEARTBEAT)
+    if (this.#position >= page.head) {
+      const wasCurrent = this.state === 'current'
+      this.#trustedUntil = Math.max(this.#trustedUntil, sentAt + NODE_LEASE)
+      this.hasCaughtUp = true
+      if (!wasCurrent) this.#wake()
+    }
+    return page
+  }
+
+  #apply({ start, records }: LogPage, after: number): void {
+    let isAwaited = this.#position < start
+    if (isAwaited) {
+      this.#position = start
+      for (const follower of this.#followers) follower.skipTo(start)
+    }
+    for (const [index, text] of records.entries()) {
+      const sequence = after + index + 1
+      // Another exchange may have brought it already.
+      if (sequence !== this.#position + 1) continue
+      const record = parseRecord(text, sequence)
+      this.#position = sequence
+      for (const follower of this.#followers) record ? follower.apply(record) : follower.skipTo(sequence)
+      isAwaited ||= !record?.batch
+    }
+    if (isAwaited) this.#want('confirm')
+  }
+
+  #onFailure(cause: unknown): void {
+    const now = performance.now()
+    const earlier = this.#failing && now - this.#failing.last < PAUSE ? this.#failing : undefined
+    const failing = { since: now, isReported: false, ...earlier, last: now }
+    this.#failing = failing
+    this.#beatAfter(RETRY)
+    if (this.state !== 'cut-off' || failing.isReported || this.#isClosed) return
+    failing.isReported = true
+    for (const follower of this.#followers) follower.onCutOff?.(cause)
+    this.#wake()
+  }
+
+  #beatAfter(delay: number): void {
+    this.#stopHeartbeat()
+    if (!this.#isClosed) this.#stopHeartbeat = systemClock.after(delay, () => this.#want('renew'), { background: true })
+  }
+}
+
+/** `undefined` for a damaged record, which could have covered anything. */
+function parseRecord(text: string, sequence: number): PurgeRecord | undefined {
+  try {
+    const record = { ...JSON.parse(text), sequence }
+    const isTexts = (list: unknown) => Array.isArray(list) && list.every((item) => typeof item === 'string')
+    return [record.urls, record.prefixes, record.tags].every(isTexts) && typeof record.at === 'number'
+      ? record
+      : undefined
+  } catch {
+    return undefined
+  }
+}

@@ -1,0 +1,43 @@
+import type { Entry } from './entry.ts'
+import { entryOf, needsPolish, polished } from './presentation.ts'
+import type { Visit } from './visit.ts'
+
+export interface Loaded {
+  /** The tier from which an entry came that will do, if one did. It is now in memory. */
+  readonly tier: string | undefined
+  /** On what the key varies, if a tier knew. */
+  readonly vary: readonly string[] | undefined
+}
+
+export interface Search {
+  readonly willDo: (entry: Entry) => boolean
+  /** Do not share a read that has already begun. */
+  readonly afresh: boolean
+}
+
+/** Brings what the stores hold into memory and into the nearer stores, until something will do. */
+export async function readThrough(visit: Visit, { willDo, afresh }: Search): Promise<Loaded> {
+  const { node } = visit.engine
+  let known: Loaded['vary']
+  // Until the node has read the purge log, it cannot tell which of them have been purged.
+  if (node.view?.hasCaughtUp === false) return { tier: undefined, vary: known }
+
+  for await (const { tier, reply, vary } of node.stores.read(visit, { afresh })) {
+    known ??= vary
+    if (!reply) continue
+    const held = node.memory.find(visit, node.clock.now())
+    // Memory may have this very reply, or a later one.
+    if (!held || held.requestedAt < reply.requestedAt || held.position < reply.position) {
+      const plain = entryOf(visit, { reply, vary, serial: 0 })
+      const loaded = needsPolish(visit, plain) ? await polished(visit, plain) : plain
+      if (node.memory.isLive(loaded, node.clock.now()) && node.memory.put(visit, loaded)) {
+        node.sweeper.schedule()
+        const writing = node.stores.write(visit, loaded, { rank: loaded.requestedAt * 1000, above: tier })
+        visit.caller.waitUntil?.(writing)
+      }
+    }
+    const entry = node.memory.find(visit, node.clock.now())
+    if (entry && willDo(entry)) return { tier, vary }
+  }
+  return { tier: undefined, vary: known }
+}

@@ -1,0 +1,60 @@
+import * as v from 'valibot'
+import { DEFAULT_DATA_DIR } from '../backend/local/directory.ts'
+import { ForeshoreError, systemCode } from '../support/errors.ts'
+import { check, port } from '../support/schema.ts'
+import type { Flags } from './command.ts'
+import { DEFAULT_ADMIN_PORT, savedAdminPort, savedToken, tokenFromEnvironment } from './data-dir.ts'
+
+export const ADMIN_FLAGS = { json: 'switch', 'admin-port': 'text', 'data-dir': 'text' } as const
+
+export const ADMIN_FLAGS_HELP = `  --json                 Print the result as JSON
+  --data-dir DIR         Where the gateway keeps its admin token and port (default ${DEFAULT_DATA_DIR})
+  --admin-port N         The gateway's admin port (default: the one in the data directory, or ${DEFAULT_ADMIN_PORT})
+
+FORESHORE_ADMIN_TOKEN, if set, is used in place of the token in the data directory.`
+
+export interface AdminCall {
+  readonly route: string
+  readonly body: object
+  readonly accept?: string
+  readonly signal: AbortSignal
+}
+
+export function adminFailure(message: string, cause?: unknown): ForeshoreError {
+  return new ForeshoreError('admin-failed', message, { cause })
+}
+
+/** Finds the running gateway and posts to it. Anything but success becomes an error that says what to do. */
+export async function callAdmin(
+  flags: Flags<typeof ADMIN_FLAGS>,
+  { route, body, accept, signal }: AdminCall,
+): Promise<Response> {
+  const directory = flags['data-dir'] ?? DEFAULT_DATA_DIR
+  const given = flags['admin-port'] ?? (await savedAdminPort(directory)) ?? DEFAULT_ADMIN_PORT
+  const admin = `http://127.0.0.1:${check(port, given, { root: '--admin-port' })}`
+  const token = tokenFromEnvironment() ?? (await savedToken(directory))
+  if (!token) {
+    const advice = 'run this where the gateway runs, give its --data-dir, or set FORESHORE_ADMIN_TOKEN'
+    throw new ForeshoreError('admin-token', `There is no admin token in ${directory}; ${advice}`)
+  }
+
+  const headers = {
+    Authorization: `Bearer ${token}`,
+    'Content-Type': 'application/json',
+    Accept: accept ?? 'application/json',
+  }
+  const init = { method: 'POST', headers, body: JSON.stringify(body), redirect: 'manual', signal } as const
+  const response = await fetch(`${admin}/${route}`, init).catch((cause) => {
+    const advice = 'start one, or give its --admin-port'
+    throw adminFailure(`No gateway answered at ${admin} (${systemCode(cause) ?? 'no reply'}); ${advice}`, cause)
+  })
+  if (response.ok) return response
+
+  const problem: unknown = await response.json().catch(() => undefined)
+  const detail = v.is(v.object({ detail: v.string() }), problem) ? problem.detail : 'is this the admin port?'
+  const advice: Record<number, string> = {
+    401: 'refused the token; check FORESHORE_ADMIN_TOKEN and --data-dir',
+    404: `has no ${route} route; start the gateway with a data directory or FORESHORE_ADMIN_TOKEN`,
+  }
+  throw adminFailure(`${admin} ${advice[response.status] ?? `answered ${response.status}: ${detail}`}`)
+}

@@ -1,0 +1,94 @@
+import cluster, { type Worker } from 'node:cluster'
+import { once } from 'node:events'
+import { type ErrorCode, ForeshoreError } from '../support/errors.ts'
+import { SECOND } from '../support/units.ts'
+import type { Instance } from './instance.ts'
+
+/** A worker that lived less than this is replaced only after a pause as long, so that a crash cannot spin. */
+const RESTART_PAUSE = SECOND
+const START_DEADLINE = 60 * SECOND
+/** A little longer than a worker takes to drain. */
+const STOP_DEADLINE = 28 * SECOND
+
+type Greeting = Pick<Instance, 'url' | 'adminPort'> | { code: ErrorCode; message: string }
+
+/** A process manager may use `cluster` too, so ours are marked. */
+export const isWorker = cluster.isWorker && process.env.FORESHORE_WORKER === '1'
+
+/** The whole life of a worker. */
+export async function work(start: () => Promise<Instance>, stopping: Promise<void>): Promise<void> {
+  const greet = (greeting: Greeting) => new Promise((resolve) => process.send?.(greeting, resolve))
+  try {
+    const { url, adminPort, stop } = await start()
+    await greet({ url, adminPort })
+    await stopping
+    await stop()
+  } catch (error) {
+    if (!(error instanceof ForeshoreError)) throw error
+    await greet({ code: error.code, message: error.message })
+  } finally {
+    cluster.worker?.disconnect()
+  }
+}
+
+/** Runs this same command `count` times, on shared ports, and replaces each worker that dies. */
+export async function startWorkers(count: number): Promise<Instance> {
+  const workers = new Set<Worker>()
+  const timers = new Set<NodeJS.Timeout>()
+  let state: 'starting' | 'running' | 'stopping' = 'starting'
+
+  function fork(): Promise<Pick<Instance, 'url' | 'adminPort'>> {
+    const worker = cluster.fork({ FORESHORE_WORKER: '1' })
+    const startedAt = Date.now()
+    workers.add(worker)
+    return new Promise((resolve, reject) => {
+      const late = setTimeout(() => worker.process.kill('SIGKILL'), START_DEADLINE)
+      // A message to a worker that has just died fails, and its exit says the same.
+      worker.on('error', () => {})
+      worker.once('message', (greeting: Greeting) => {
+        clearTimeout(late)
+        if ('url' in greeting) resolve(greeting)
+        else reject(new ForeshoreError(greeting.code, greeting.message))
+      })
+      worker.once('exit', (code, signal) => {
+        clearTimeout(late)
+        workers.delete(worker)
+        const ending = `Worker ${worker.process.pid} ended (${signal ?? `exit code ${code}`})`
+        if (state === 'running') replace(ending, Date.now() - startedAt < RESTART_PAUSE ? RESTART_PAUSE : 0)
+        reject(new ForeshoreError('listen-failed', `${ending} before it was ready`))
+      })
+    })
+  }
+
+  function replace(reason: string, pause: number): void {
+    console.error(`${new Date().toISOString()} ${reason}; starting another`)
+    const timer = setTimeout(() => {
+      timers.delete(timer)
+      fork().catch(({ message }) => state === 'running' && console.error(`${new Date().toISOString()} ${message}`))
+    }, pause)
+    timers.add(timer)
+  }
+
+  async function stop(): Promise<void> {
+    state = 'stopping'
+    for (const timer of timers) clearTimeout(timer)
+    const signalAll = (signal: NodeJS.Signals) => [...workers].map((worker) => worker.process.kill(signal))
+    const exits = [...workers].map((worker) => once(worker.process, 'exit'))
+    const late = setTimeout(signalAll, STOP_DEADLINE, 'SIGKILL')
+    signalAll('SIGTERM')
+    await Promise.all(exits)
+    clearTimeout(late)
+  }
+
+  try {
+    // One first, so that a busy port is met once, and the data directory is set up by one process.
+    const address = await fork()
+    await Promise.all(Array.from({ length: count - 1 }, fork))
+    state = 'running'
+    while (workers.size + timers.size < count) replace('A worker ended', RESTART_PAUSE)
+    return { ...address, stop }
+  } catch (error) {
+    await stop()
+    throw error
+  }
+}

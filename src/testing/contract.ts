@@ -1,0 +1,29 @@
+import { systemClock } from '../support/clock.ts'
+
+/** One test, for any runner. `run` rejects with an explanation if the contract is broken. */
+export interface ContractCase {
+  readonly name: string
+  run(): Promise<void>
+}
+
+const DEADLINE = 5000
+
+export function casesOf<Subject>(
+  open: () => Subject | Promise<Subject>,
+  checks: Record<string, (subject: Subject) => Promise<void>>,
+): ContractCase[] {
+  return Object.entries(checks).map(([name, check]) => ({ name, run: async () => check(await open()) }))
+}
+
+export function expectSame(actual: unknown, expected: unknown, what: string): void {
+  const [got, wanted] = [actual, expected].map((value) => JSON.stringify(value))
+  if (got !== wanted) throw new Error(`${what} should be ${wanted}, but is ${got}`)
+}
+
+/** For what comes about in real time. */
+export async function eventually(condition: () => boolean | Promise<boolean>, what: string): Promise<void> {
+  for (const giveUpAt = Date.now() + DEADLINE; !(await condition()); ) {
+    if (Date.now() > giveUpAt) throw new Error(`After ${DEADLINE} ms it is still not so that ${what}`)
+    await new Promise<void>((resolve) => systemClock.after(10, resolve))
+  }
+}

@@ -1,0 +1,143 @@
+import type { Coordinator, Leases, Purge, PurgeRecord } from '../backend/ports.ts'
+import { randomHex } from '../support/digest.ts'
+import { MINUTE } from '../support/units.ts'
+import { type ContractCase, casesOf, eventually, expectSame } from './contract.ts'
+
+type Pair = readonly [Coordinator, Coordinator]
+
+const purgeOf = (tag: string): Purge => ({ urls: [], prefixes: [], tags: [tag], all: false, soft: false })
+
+async function follow({ purgeLog }: Coordinator) {
+  const heard = { start: undefined as number | undefined, records: [] as PurgeRecord[] }
+  const stop = purgeLog.follow({
+    skipTo(sequence) {
+      heard.start = sequence
+    },
+    apply: (record) => void heard.records.push(record),
+  })
+  await purgeLog.view?.settled()
+  return { heard, stop }
+}
+
+const logChecks: Record<string, (pair: Pair) => Promise<void>> = {
+  async 'a purge that is complete has reached the followers of both nodes, unchanged'([a, b]) {
+    const followers = [await follow(a), await follow(b)]
+    const purge = { urls: ['h/"\\\u0000\xff'], prefixes: ['/p'], tags: ['é🌊'], all: false, soft: true }
+    const { complete, sequence } = await a.purgeLog.append(purge)
+    expectSame(complete, true, 'complete')
+    for (const { heard } of followers) {
+      const { urls, prefixes, tags, all, soft, at } = heard.records.find((record) => record.sequence === sequence) ?? {}
+      expectSame({ urls, prefixes, tags, all, soft }, purge, 'The record')
+      expectSame(
+        [typeof at, (heard.start ?? sequence) < sequence],
+        ['number', true],
+        'Its time, and whether skipTo came first',
+      )
+    }
+  },
+
+  async 'purges from both nodes at once are heard once each, in one rising order'([a, b]) {
+    const followers = [await follow(a), await follow(b)]
+    const results = await Promise.all(
+      Array.from({ length: 40 }, (_, i) => (i % 2 ? a : b).purgeLog.append(purgeOf(`${i}`))),
+    )
+    const expected = results.map(({ sequence }, i) => [sequence, `${i}`] as const).sort(([x], [y]) => x - y)
+    expectSame(new Set(expected.map(([sequence]) => sequence)).size, 40, 'The number of distinct sequences')
+    for (const { heard } of followers) {
+      expectSame(
+        heard.records.map(({ sequence, tags }) => [sequence, tags[0]]),
+        expected,
+        'What a follower heard',
+      )
+    }
+  },
+
+  async 'a late follower hears of an earlier purge, or is told to skip it'([a, b]) {
+    await follow(a)
+    const { sequence } = await a.purgeLog.append(purgeOf('early'))
+    const { heard } = await follow(b)
+    const knows = (heard.start ?? 0) >= sequence || heard.records.some((record) => record.sequence === sequence)
+    expectSame(knows, true, 'Whether it knows')
+  },
+
+  async 'a batch reaches the other node with its name'([a, b]) {
+    await follow(a)
+    const { heard } = await follow(b)
+    await a.purgeLog.append({ ...purgeOf('t'), batch: 'b1' })
+    await eventually(() => heard.records.some(({ batch }) => batch === 'b1'), 'the batch has arrived')
+  },
+
+  async 'a follower that has stopped hears no more'([a]) {
+    const [stopped] = [await follow(a), await follow(a)]
+    stopped.stop()
+    await a.purgeLog.append(purgeOf('late'))
+    expectSame(stopped.heard.records.length, 0, 'The number of records heard')
+  },
+}
+
+const LONG = { ttl: MINUTE, position: 0 }
+
+const leaseChecks: Record<string, (a: Leases, b: Leases, name: string) => Promise<void>> = {
+  async 'of many who ask for a lease one gets it, and all hear of that one'(a, b, name) {
+    const states = await Promise.all(
+      Array.from({ length: 20 }, (_, i) => (i % 2 ? a : b).acquire(name, { ...LONG, position: 1e15 + i })),
+    )
+    const holder = states.findIndex(({ granted }) => granted)
+    expectSame(states.filter(({ granted }) => granted).length, 1, 'The number of grants')
+    for (const { token, position, expiresIn } of states) {
+      const expected = [states[holder]?.token, 1e15 + holder, true]
+      expectSame(
+        [token, position, expiresIn > 0 && expiresIn <= MINUTE],
+        expected,
+        'The token, the position, and whether time is left',
+      )
+    }
+    expectSame((await b.acquire(randomHex(32), LONG)).granted, true, 'Whether another name is granted')
+  },
+
+  async 'a release wakes a waiter, whose token is then higher'(a, b, name) {
+    const first = await a.acquire(name, LONG)
+    let isWoken = false
+    const stop = b.watch(name, () => {
+      isWoken = true
+    })
+    await b.acquire(name, LONG)
+    await a.release(name, first.token)
+    await eventually(() => isWoken, 'the waiter has been woken').finally(stop)
+    const second = await b.acquire(name, LONG)
+    expectSame([second.granted, second.token > first.token], [true, true], 'Whether it is granted, with a higher token')
+  },
+
+  async 'renewing extends a lease'(a, b, name) {
+    const { token } = await a.acquire(name, { ...LONG, ttl: 5000 })
+    expectSame(await a.renew(name, token, MINUTE), true, 'The result of renew')
+    expectSame((await b.acquire(name, LONG)).expiresIn > 5000, true, 'Whether more time is left')
+  },
+
+  async 'a lapsed lease goes to another, and its old holder can neither renew nor release it'(a, b, name) {
+    const { token } = await a.acquire(name, { ...LONG, ttl: 50 })
+    await eventually(async () => (await b.acquire(name, LONG)).granted, 'the lease has lapsed')
+    expectSame(await a.renew(name, token, MINUTE), false, 'The result of renew')
+    await a.release(name, token)
+    expectSame((await a.acquire(name, LONG)).granted, false, 'Whether it is granted again')
+  },
+}
+
+/**
+ * The tests that every Coordinator must pass. `open` gives two nodes of a new, empty fleet. Say `leases: false` for one
+ * that has none.
+ *
+ * @example
+ * for (const { name, run } of coordinatorContract(() => [connect(), connect()])) test(name, run)
+ */
+export function coordinatorContract(open: () => Pair | Promise<Pair>, { leases = true } = {}): ContractCase[] {
+  const checks = { ...logChecks }
+  for (const [title, check] of leases ? Object.entries(leaseChecks) : []) {
+    checks[title] = async ([a, b]) => {
+      if (!a.leases || !b.leases) throw new Error('The coordinator has no leases; pass { leases: false }')
+      await Promise.all([follow(a), follow(b)])
+      await check(a.leases, b.leases, randomHex(32))
+    }
+  }
+  return casesOf(open, checks)
+}

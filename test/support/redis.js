@@ -1,0 +1,113 @@
+// Real Redis servers on free loopback ports, each stopped by its own process id.
+
+import { spawn, spawnSync } from 'node:child_process'
+import { once } from 'node:events'
+import { mkdtempSync, rmSync, writeFileSync } from 'node:fs'
+import { createServer } from 'node:net'
+import { tmpdir } from 'node:os'
+import { join } from 'node:path'
+import { Redis } from 'ioredis'
+import { eventually } from './wait.js'
+
+export const hasRedis = spawnSync('redis-server', ['--version']).status === 0
+if (!hasRedis && process.env.CI) throw new Error('redis-server is missing, and in CI its tests may not be skipped')
+
+export async function freePort() {
+  const probe = createServer().listen(0, '127.0.0.1')
+  await once(probe, 'listening')
+  const { port } = probe.address()
+  await once(probe.close(), 'close')
+  return port
+}
+
+/** `settings` are lines of its configuration. */
+export async function startRedis(settings = [], { sentinel = false, password } = {}) {
+  const directory = mkdtempSync(join(tmpdir(), 'foreshore-redis-'))
+  const port = await freePort()
+  const file = join(directory, 'redis.conf')
+  const own = [`port ${port}`, 'bind 127.0.0.1', `dir ${directory}`, ...(sentinel ? [] : ['save ""'])]
+  writeFileSync(file, [...own, ...(password ? [`requirepass ${password}`] : []), ...settings].join('\n'))
+
+  let child
+  const server = {
+    port,
+    url: `redis://127.0.0.1:${port}`,
+    async call(...command) {
+      const client = new Redis({
+        host: '127.0.0.1',
+        port,
+        password,
+        protocol: 2,
+        enableReadyCheck: false,
+        retryStrategy: null,
+      })
+      client.on('error', () => {})
+      return client.call(...command).finally(() => client.disconnect())
+    },
+    signal: (name) => child.kill(name),
+    async start() {
+      child = spawn('redis-server', [file, ...(sentinel ? ['--sentinel'] : [])], { stdio: 'ignore' })
+      await eventually(() => server.call('PING').catch(() => false))
+    },
+    async kill() {
+      if (child.kill('SIGKILL')) await once(child, 'exit')
+    },
+    async stop() {
+      await server.kill()
+      rmSync(directory, { recursive: true, force: true })
+    },
+  }
+  await server.start()
+  return server
+}
+
+/** A primary, its replica, and three sentinels. */
+export async function startSentinels() {
+  const primary = await startRedis(['repl-diskless-sync-delay 0'])
+  const replica = await startRedis([`replicaof 127.0.0.1 ${primary.port}`])
+  await eventually(async () => (await replica.call('INFO', 'replication')).includes('master_link_status:up'))
+  const settings = [
+    `monitor main 127.0.0.1 ${primary.port} 2`,
+    'down-after-milliseconds main 1000',
+    'failover-timeout main 2000',
+  ]
+  const sentinels = []
+  for (let i = 0; i < 3; i++)
+    sentinels.push(
+      await startRedis(
+        settings.map((line) => `sentinel ${line}`),
+        { sentinel: true },
+      ),
+    )
+  for (const sentinel of sentinels) {
+    const count = async (what) => (await sentinel.call('SENTINEL', what, 'main')).length
+    await eventually(async () => (await count('SENTINELS')) === 2 && (await count('REPLICAS')) === 1)
+  }
+  const url = `redis+sentinel://${sentinels.map(({ port }) => `127.0.0.1:${port}`).join()}/main`
+  return {
+    url,
+    primary,
+    replica,
+    stop: () => Promise.all([primary, replica, ...sentinels].map((server) => server.stop())),
+  }
+}
+
+/** Three primaries, with a third of the slots each. */
+export async function startCluster() {
+  const servers = []
+  for (const [first, last] of [
+    [0, 5460],
+    [5461, 10922],
+    [10923, 16383],
+  ]) {
+    const busPort = await freePort()
+    const server = await startRedis(['cluster-enabled yes', `cluster-port ${busPort}`])
+    await server.call('CLUSTER', 'ADDSLOTSRANGE', first, last)
+    for (const other of servers) await other.call('CLUSTER', 'MEET', '127.0.0.1', server.port, busPort)
+    servers.push(server)
+  }
+  for (const server of servers)
+    await eventually(async () => (await server.call('CLUSTER', 'INFO')).includes('cluster_state:ok'))
+  const url = `redis+cluster://${servers.map(({ port }) => `127.0.0.1:${port}`).join()}`
+  return { url, servers, stop: () => Promise.all(servers.map((server) => server.stop())) }
+}
