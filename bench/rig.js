@@ -2,7 +2,7 @@
 
 import { execFile, spawn, spawnSync } from 'node:child_process'
 import { once } from 'node:events'
-import { chmodSync, mkdtempSync, readFileSync, rmSync } from 'node:fs'
+import { chmodSync, mkdtempSync, readFileSync, rmSync, writeFileSync } from 'node:fs'
 import { createServer } from 'node:net'
 import { tmpdir } from 'node:os'
 import { join } from 'node:path'
@@ -14,6 +14,7 @@ import { FREE_PORTS, launchServer } from '../test/support/command.js'
 process.env.PATH += ':/usr/sbin'
 
 export const CONNECTIONS = 64
+export const TOKEN = 'bench'
 
 function usableCores() {
   const [, list] = /Cpus_allowed_list:\s*(\S+)/.exec(readFileSync('/proc/self/status', 'utf8'))
@@ -29,7 +30,7 @@ export class Rig {
   constructor(programs) {
     const missing = ['taskset', ...programs].filter((name) => spawnSync('which', [name]).status !== 0)
     if (missing.length > 0)
-      throw new Error(`Missing ${missing.join(', ')}; on Debian: apt-get install wrk nginx-light varnish`)
+      throw new Error(`Missing ${missing.join(', ')}; on Debian: apt-get install wrk nginx-light varnish redis-server`)
     ;[this.serverCore, this.loadCore] = usableCores()
     if (!this.loadCore) throw new Error('The benchmark needs two cores')
     this.directory = mkdtempSync(join(tmpdir(), 'foreshore-bench-'))
@@ -65,9 +66,34 @@ export class Rig {
 
   async startForeshore(origin, ...flags) {
     const prefix = ['taskset', '-c', this.serverCore]
-    const gateway = await launchServer(['serve', '--origin', origin, ...FREE_PORTS, ...flags], { prefix })
+    const gateway = await launchServer(['serve', '--origin', origin, ...FREE_PORTS, ...flags], {
+      prefix,
+      env: { FORESHORE_ADMIN_TOKEN: TOKEN },
+    })
     this.#stops.push(gateway.stop)
-    return gateway
+    const post = async (path, body) => {
+      const init = { method: 'POST', body: JSON.stringify(body), headers: { Authorization: `Bearer ${TOKEN}` } }
+      return (await fetch(gateway.adminUrl + path, init)).json()
+    }
+    /** In milliseconds, as a client of the admin API sees it. */
+    const timePurge = async (tag) => {
+      const startedAt = performance.now()
+      const result = await post('/purge', { tags: [tag] })
+      if (!result.complete) throw new Error(`A purge did not complete: ${JSON.stringify(result)}`)
+      return performance.now() - startedAt
+    }
+    return { ...gateway, post, timePurge }
+  }
+
+  onClose(stop) {
+    this.#stops.push(stop)
+  }
+
+  /** The path of a file that holds this script for wrk. */
+  script(source) {
+    const path = join(this.directory, 'script.lua')
+    writeFileSync(path, source)
+    return path
   }
 
   /** Throws if any request failed, since a rate of errors measures nothing. */
@@ -98,14 +124,5 @@ export class Rig {
   async close() {
     for (const stop of this.#stops.splice(0).reverse()) await stop()
     rmSync(this.directory, { recursive: true, force: true })
-  }
-}
-
-export function printTable(rows) {
-  const widths = rows[0].map((_, column) => Math.max(...rows.map((row) => row[column].length)))
-  for (const row of rows) {
-    console.log(
-      `  ${row.map((cell, column) => (column === 0 ? cell.padEnd(widths[0]) : cell.padStart(widths[column]))).join('   ')}`,
-    )
   }
 }

@@ -1,16 +1,17 @@
-// npm run bench [-- speed | memory] [--rounds N] [--seconds N]
+// npm run bench [-- speed | fleet | memory] [--rounds N] [--seconds N]
 
 import { cpus } from 'node:os'
 import { parseArgs } from 'node:util'
+import { measureFleet } from './fleet.js'
 import { measureMemory } from './memory.js'
 import { CONNECTIONS, Rig } from './rig.js'
 import { startOrigin } from './servers.js'
 import { measureSpeed } from './speed.js'
 
-const PARTS = { speed: measureSpeed, memory: measureMemory }
+const PARTS = { speed: measureSpeed, fleet: measureFleet, memory: measureMemory }
 
 async function main() {
-  const options = { rounds: { type: 'string', default: '7' }, seconds: { type: 'string', default: '3' } }
+  const options = { rounds: { type: 'string', default: '15' }, seconds: { type: 'string', default: '1' } }
   const { values, positionals } = parseArgs({ options, allowPositionals: true })
   const names = positionals.length > 0 ? positionals : Object.keys(PARTS)
   const [rounds, seconds] = [Number(values.rounds), Number(values.seconds)]
@@ -18,7 +19,7 @@ async function main() {
     !names.every((name) => Object.hasOwn(PARTS, name)) ||
     ![rounds, seconds].every((n) => Number.isInteger(n) && n > 0)
   ) {
-    throw new Error('Usage: npm run bench -- [speed | memory] [--rounds N] [--seconds N]')
+    throw new Error('Usage: npm run bench -- [speed | fleet | memory] [--rounds N] [--seconds N]')
   }
 
   console.log(
@@ -26,7 +27,7 @@ async function main() {
   )
   const missed = []
   for (const name of names) {
-    const rig = new Rig(['wrk', 'nginx', ...(name === 'speed' ? ['varnishd'] : [])])
+    const rig = new Rig(['wrk', 'nginx', ...({ speed: ['varnishd'], fleet: ['redis-server'] }[name] ?? [])])
     const interrupt = () => rig.close().then(() => process.exit(1))
     process.once('SIGINT', interrupt).once('SIGTERM', interrupt)
     try {

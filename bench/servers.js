@@ -39,6 +39,7 @@ export async function startOrigin(rig) {
     listen 127.0.0.1:${port};
     root ${root};
     add_header Cache-Control "max-age=3600";
+    add_header Cache-Tag files;
     location = /pass { add_header Cache-Control "no-store"; alias ${root}/1k; }
     location = /1g-unsized { ssi on; ssi_types *; alias ${root}/1g; }
     location = /status { stub_status; }

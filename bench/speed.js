@@ -1,4 +1,5 @@
-import { CONNECTIONS, printTable } from './rig.js'
+import { interleave, printTable, rateCells, ratioOf } from './compare.js'
+import { CONNECTIONS } from './rig.js'
 import { startServers } from './servers.js'
 
 const CACHES = ['Foreshore', 'Stoma', 'nginx', 'Varnish']
@@ -31,11 +32,6 @@ const WORKLOADS = [
   },
 ]
 
-function median(values) {
-  const sorted = values.toSorted((a, b) => a - b)
-  return (sorted[Math.floor((sorted.length - 1) / 2)] + sorted[Math.floor(sorted.length / 2)]) / 2
-}
-
 /** Resolves with the targets that were missed. */
 export async function measureSpeed(rig, origin, { rounds, seconds }) {
   const urls = await startServers(rig, origin)
@@ -57,34 +53,19 @@ export async function measureSpeed(rig, origin, { rounds, seconds }) {
     for (const server of servers) {
       const { byteLength } = await (await fetch(urls[server] + workload.path)).arrayBuffer()
       if (byteLength !== workload.size) throw new Error(`${server} sent ${byteLength} bytes for ${workload.path}`)
-      await rig.load(urls[server] + workload.path, seconds)
+      await rig.load(urls[server] + workload.path, 3)
     }
-    const results = Object.fromEntries(servers.map((server) => [server, []]))
-    for (let round = 0; round < rounds; round++) {
-      // Each round starts with another server, so that drift in the machine falls on all alike.
-      for (const index of servers.keys()) {
-        const server = servers[(index + round) % servers.length]
-        results[server].push(await measure(server, workload))
-      }
-    }
+    const results = await interleave(servers, rounds, (server) => measure(server, workload))
 
     const rows = servers.map((server) => {
-      const ratios = results[server].map(({ rate }, round) => results.Foreshore[round].rate / rate)
+      const { ratio, spread } = ratioOf(results.Foreshore, results[server])
       const target = workload.targets[server]
-      if (median(ratios) < target) missed.push(`${workload.name} against ${server}`)
-      const spread = `${Math.min(...ratios).toFixed(2)}-${Math.max(...ratios).toFixed(2)}`
-      const comparison = server === 'Foreshore' ? ['', ''] : [median(ratios).toFixed(2), spread]
-      const [rate, p99] = ['rate', 'p99'].map((figure) => median(results[server].map((result) => result[figure])))
-      return [
-        server,
-        Math.round(rate).toLocaleString('en'),
-        p99.toFixed(1),
-        ...comparison,
-        target ? `>= ${target}` : '',
-      ]
+      if (ratio < target) missed.push(`${workload.name} against ${server}`)
+      const comparison = server === 'Foreshore' ? ['', ''] : [ratio.toFixed(2), spread]
+      return [server, ...rateCells(results[server]), ...comparison, target ? `>= ${target}` : '']
     })
     console.log(`\n${workload.name}`)
-    printTable([['', 'requests/s', 'p99 ms', 'Foreshore / this', 'range', 'target'], ...rows])
+    printTable([['', 'requests/s', 'p99 ms', 'Foreshore / this', 'middle half', 'target'], ...rows])
   }
   return missed
 }

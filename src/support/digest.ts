@@ -24,7 +24,13 @@ export function hex(bytes: Uint8Array): string {
   return Array.from(bytes, (byte) => byte.toString(16).padStart(2, '0')).join('')
 }
 
+// Asked for at run time, so that a bundle for Workers needs no Node modules.
+const nodeCrypto = globalThis.process?.getBuiltinModule?.('node:crypto')
+/** Web Crypto goes through a thread, which for less than this costs more than the digest does. */
+const SHORT_INPUT = 16_384
+
 export async function sha256(input: Uint8Array | string): Promise<string> {
+  if (nodeCrypto && input.length < SHORT_INPUT) return nodeCrypto.createHash('sha256').update(input).digest('hex')
   const bytes = typeof input === 'string' ? new TextEncoder().encode(input) : input
   return hex(new Uint8Array(await crypto.subtle.digest('SHA-256', bytes as Uint8Array<ArrayBuffer>)))
 }
