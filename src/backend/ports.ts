@@ -48,14 +48,20 @@ export interface Leases {
   acquire(name: string, options: { ttl: number; position: number }): Promise<LeaseState>
   /** Resolves with false if the lease has lapsed. It never takes one again. */
   renew(name: string, token: number, ttl: number): Promise<boolean>
-  /** Does nothing unless `token` holds the lease. */
-  release(name: string, token: number): Promise<void>
+  /**
+   * Does nothing unless `token` holds the lease. `waive` says that there is nothing to queue for: if others have asked
+   * for the lease, `acquire` answers `waived` for the next `WAIVED_FOR`.
+   */
+  release(name: string, token: number, options?: { waive: boolean }): Promise<void>
   /** Calls `wake` when a lease that `acquire` found taken is released, and perhaps at other times. */
   watch(name: string, wake: () => void): () => void
 }
 
+export const WAIVED_FOR = 1000
+
 export interface LeaseState {
   readonly granted: boolean
+  readonly waived?: boolean | undefined
   /** When the holder got it, in microseconds on the coordinator's clock. It is the rank of what the holder stores. */
   readonly token: number
   readonly position: number

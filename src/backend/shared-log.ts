@@ -5,7 +5,7 @@ import type { LogView, Purge, PurgeFollower, PurgeLog, PurgeRecord, PurgeResult 
 
 /** How long a node may trust its view of the log without hearing from the coordinator. */
 export const NODE_LEASE = 3 * SECOND
-/** How long a node whose lease has lapsed stays listed, so that a purge can tell it from one that left. */
+/** How long a node whose lease has lapsed stays listed, so that a purge that waits on it can tell it from one that left. */
 export const KEEP_LAPSED = 30 * SECOND
 /** The oldest records go when the log is larger than this. Each counts its JSON and `RECORD_OVERHEAD`. */
 export const MAX_LOG_SIZE = 16 * MB
@@ -74,6 +74,7 @@ export class SharedLog implements PurgeLog, LogView {
   /** Those who wait for the state to change, or for other nodes to confirm. */
   readonly #waiting = new Set<() => void>()
   #position = 0
+  #trustedUntilDate = 0
   // These times are on the monotonic clock.
   #trustedUntil = 0
   #failing: { since: number; last: number; isReported: boolean } | undefined
@@ -92,7 +93,8 @@ export class SharedLog implements PurgeLog, LogView {
 
   get state(): LogView['state'] {
     const now = performance.now()
-    if (now < this.#trustedUntil) return 'current'
+    // The monotonic clock stands still while a machine is suspended.
+    if (now < this.#trustedUntil && Date.now() < this.#trustedUntilDate) return 'current'
     const failing = this.#failing
     const isCutOff = failing && failing.last - failing.since >= CUT_OFF_AFTER && now - failing.last < PAUSE
     return isCutOff || this.#isClosed ? 'cut-off' : 'behind'
@@ -121,9 +123,15 @@ export class SharedLog implements PurgeLog, LogView {
   async append(purge: Purge): Promise<PurgeResult> {
     if (this.state === 'behind') await this.settled()
     if (purge.batch) await this.#spaceBatches()
-    const appended = await this.#exchange('renew', JSON.stringify({ ...purge, at: Date.now() }))
+    const appended = await this.#record(JSON.stringify({ ...purge, at: Date.now() }))
     const sequence = appended.head
-    while (this.#position < sequence) await this.#exchange('read')
+    try {
+      while (this.#position < sequence) await this.#exchange('read')
+    } catch (error) {
+      // It is recorded. But a batch is forgotten by its sender once this resolves, so that must have been applied.
+      if (purge.batch) throw error
+      return { complete: false, sequence }
+    }
     return { complete: !purge.batch && (await this.#confirmations(appended)), sequence }
   }
 
@@ -135,6 +143,17 @@ export class SharedLog implements PurgeLog, LogView {
     this.#trustedUntil = 0
     // If this fails, the lease lapses by itself.
     if (this.#position > 0) await this.#exchange('leave').catch(() => {})
+  }
+
+  /** Rides out a reconnection. A record that is appended twice does no harm. */
+  async #record(record: string): Promise<LogPage> {
+    for (const giveUpAt = performance.now() + CUT_OFF_AFTER; ; await this.#nextChange(RETRY)) {
+      try {
+        return await this.#exchange('renew', record)
+      } catch (error) {
+        if (performance.now() >= giveUpAt || this.state === 'cut-off') throw error
+      }
+    }
   }
 
   async #spaceBatches(): Promise<void> {
@@ -200,7 +219,7 @@ export class SharedLog implements PurgeLog, LogView {
 
   async #exchange(intent: LogRequest['intent'], record?: string): Promise<LogPage> {
     // From before the call, so that the node's own lease ends before the coordinator's does.
-    const sentAt = performance.now()
+    const [sentAt, sentAtDate] = [performance.now(), Date.now()]
     const request = {
       node: this.#node,
       position: this.#position,
@@ -217,6 +236,7 @@ export class SharedLog implements PurgeLog, LogView {
     if (this.#position >= page.head) {
       const wasCurrent = this.state === 'current'
       this.#trustedUntil = Math.max(this.#trustedUntil, sentAt + NODE_LEASE)
+      this.#trustedUntilDate = sentAtDate + NODE_LEASE
       this.hasCaughtUp = true
       if (!wasCurrent) this.#wake()
     }

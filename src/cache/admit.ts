@@ -21,6 +21,8 @@ import type { Visit } from './visit.ts'
 
 /** How long the first clients wait for a whole body, so that they too get its ETag and compressed forms. */
 const POLISH_WAIT = 2 * SECOND
+/** A reply that was slower than its lifetime is kept this long, for the nodes that were waiting for it. */
+const KEEP_FOR_WAITERS = 5 * SECOND
 
 /** A reply that may be shared. */
 export interface Admitted {
@@ -66,7 +68,7 @@ export async function admit(visit: Visit, reply: Reply, admission: Admission): P
   const finish = async (body: Entry['body']): Promise<Entry> => {
     let entry = entryOf(visit, withBody(draft, body))
     if (needsPolish(visit, entry)) entry = await polished(visit, entry, renews)
-    stored = store(visit, entry, admission.standing)
+    stored = await store(visit, entry, admission.standing)
     return entry
   }
 
@@ -147,7 +149,9 @@ function draftOf({ request }: Visit, reply: Reply, admission: Admission, isOwn: 
   const { status, statusText } = reply
   // Sliced, because an array that grew by pushing has room to spare.
   const fields = shared.slice()
-  const { terms, vary, tags } = verdict
+  const { vary, tags } = verdict
+  const keepUntil = receivedAt + KEEP_FOR_WAITERS
+  const terms = verdict.terms.keepUntil < keepUntil ? { ...verdict.terms, keepUntil } : verdict.terms
   const body = renews?.body ?? NO_BYTES
   return {
     reply: { host, target, tags, position, requestedAt, receivedAt, status, statusText, fields, body, terms },

@@ -14,6 +14,8 @@ const LEASE_TTL = 3 * SECOND
 const RENEW_EVERY = LEASE_TTL / 4
 /** How often a fetch may move to another lease, for a variant or a purge, before it goes without one. */
 const MAX_MOVES = 4
+/** After one holder has brought nothing, another tries for the rest. After two, each node finds out for itself. */
+const MAX_HOLDERS = 2
 
 /** The right to fetch one key for the whole fleet. It renews itself until it is released. */
 export class Lease {
@@ -34,7 +36,7 @@ export class Lease {
     this.#renewLater()
   }
 
-  /** Once this is false another node may have fetched the key, and what this one has is no longer the latest. */
+  /** Once this is false another node may have fetched the key. */
   get isHeld(): boolean {
     return performance.now() < this.#heldUntil
   }
@@ -44,12 +46,13 @@ export class Lease {
     this.#writes.push(write)
   }
 
-  async release(): Promise<void> {
+  /** `waive` sends the waiting nodes to the origin all at once. Otherwise one of them is next. */
+  async release({ waive = false } = {}): Promise<void> {
     await Promise.all(this.#writes)
     this.#heldUntil = 0
     this.#stopTimer()
     const { leases, breaker, held } = this.#fleet
-    if (held.delete(this)) await breaker.call(() => leases.release(this.#name, this.rank))
+    if (held.delete(this)) await breaker.call(() => leases.release(this.#name, this.rank, { waive }))
   }
 
   #renewLater(): void {
@@ -102,8 +105,10 @@ export class Fleet {
     let name = await node.stores.keyOf(visit, vary)
     let hasSpeculated = false
     for (let moves = 0; moves <= MAX_MOVES; moves++) {
-      const mayWaitOn = ({ position }: LeaseState) =>
-        ['no', hasSpeculated && 'perhaps'].includes(queueing.doubts(position))
+      const mayWaitOn = ({ position }: LeaseState) => {
+        const doubt = queueing.doubts(position)
+        return doubt === 'no' || (doubt === 'perhaps' && hasSpeculated)
+      }
       const outcome = await this.#queue(visit, { ...queueing, vary }, { name, giveUpAt, mayWaitOn })
       if ('vary' in outcome) {
         vary = outcome.vary
@@ -124,36 +129,35 @@ export class Fleet {
     { name, giveUpAt, mayWaitOn }: { name: string; giveUpAt: number; mayWaitOn: (holder: LeaseState) => boolean },
   ): Promise<Turn | { vary: readonly string[] } | { outdated: LeaseState }> {
     const { purges } = visit.engine.node
-    let waitedOn: { token: number; wasWoken: boolean } | undefined
-    let wake = (_: true) => {}
-    cancellation.onCancel(() => wake(true))
-    const stopWatching = this.leases.watch(name, () => wake(true))
+    const waitedOn = new Set<number>()
+    let wake = () => {}
+    cancellation.onCancel(() => wake())
+    const stopWatching = this.leases.watch(name, () => wake())
     try {
       for (;;) {
-        const woken = new Promise<true>((resolve) => {
+        const woken = new Promise<void>((resolve) => {
           wake = resolve
         })
         const askedAt = performance.now()
         const state = await this.#acquire(name, purges.position)
-        if (!state) return ALONE
+        if (!state || state.waived) return ALONE
         const lease = state.granted ? new Lease(this, name, state.token, askedAt) : undefined
 
         // The last holder may have finished just before this node asked, so even a first grant is no proof of a miss.
-        if (lease || (waitedOn && waitedOn.token !== state.token)) {
+        if (lease || (waitedOn.size > 0 && !waitedOn.has(state.token))) {
           const loaded = await readThrough(visit, { willDo, afresh: true })
           const hasOtherVary = loaded.vary !== undefined && loaded.vary.join() !== vary.join()
           if (loaded.tier || hasOtherVary) void lease?.release()
           if (loaded.tier) return { foundIn: loaded.tier }
           if (hasOtherVary) return { vary: loaded.vary }
-          // A holder that let go with nothing to share frees everybody. One that died is followed by one successor.
-          if (lease || waitedOn?.wasWoken) return { lease }
+          if (lease || waitedOn.size >= MAX_HOLDERS) return { lease }
         }
         if (!mayWaitOn(state)) return { outdated: state }
 
         const patience = giveUpAt - performance.now()
         if (patience <= 0 || cancellation.cancelled) return ALONE
-        const wasWoken = await within(systemClock, Math.min(patience, state.expiresIn + 1), woken)
-        waitedOn = { token: state.token, wasWoken: wasWoken === true }
+        waitedOn.add(state.token)
+        await within(systemClock, Math.min(patience, state.expiresIn + 1), woken)
       }
     } finally {
       stopWatching()

@@ -146,7 +146,9 @@ async function fillForFleet(
   const { clock, purges, memory } = visit.engine.node
   const { host, target } = visit.request
   const accepted = plan.mode === 'background' || visit.upstream.once ? ['fresh'] : ['fresh', 'stale-while-revalidate']
-  const willDo = ({ terms }: Entry) => accepted.includes(reuse(terms, visit.wishes, clock.now()))
+  const startedAt = clock.now()
+  const willDo = (entry: Entry) =>
+    accepted.includes(reuse(entry.terms, visit.wishes, clock.now())) || wasWorthTheWait(visit, entry, startedAt)
   const turn = await fleet.takeTurn(visit, {
     vary,
     cancellation: call.cancellation,
@@ -157,9 +159,19 @@ async function fillForFleet(
   const { lease } = turn
   // Looked up afresh, since the wait may have brought a purge or a later entry.
   const result = await fill(visit, { ...plan, stale: memory.find(visit, clock.now()), lease }, call)
-  const releasing = Promise.resolve(afterwards(result, () => lease?.release()))
+  const releasing = Promise.resolve(afterwards(result, () => lease?.release({ waive: isUnshareable(result) })))
   visit.caller.waitUntil?.(releasing)
   return result
+}
+
+/** As on one node, a reply that is slower than its lifetime serves those who have waited for it since `since`. */
+export function wasWorthTheWait({ engine, wishes }: Visit, entry: Entry, since: number): boolean {
+  const isUnpurged = engine.node.purges.judge(entry, entry.position).kind === 'clear'
+  return isUnpurged && entry.receivedAt > since && reuse(entry.terms, wishes, entry.requestedAt) === 'fresh'
+}
+
+function isUnshareable(result: Fill): boolean {
+  return result.kind === 'own' ? result.originStatus < 500 : result.kind === 'shared' && !result.entry.wasReusable
 }
 
 function nameOf({ key, request }: Visit, vary: readonly string[]): string {

@@ -49,6 +49,7 @@ export class Invalidations {
   async close(): Promise<void> {
     this.#isClosed = true
     this.#stopRetry?.()
+    await this.#sending
     await this.#flush()
   }
 

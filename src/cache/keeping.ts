@@ -16,16 +16,17 @@ export function standingOf(lease?: Lease): Standing {
   return { rank: lease?.rank ?? Date.now() * 1000, lease }
 }
 
-/** Whether it was stored. It is not if a purge or a newer fetch has overtaken it, or may have. */
-export function store(visit: Visit, entry: Entry, { rank, lease }: Standing): boolean {
+/** Whether it was stored. It is not if a purge or a newer fetch has overtaken it. */
+export async function store(visit: Visit, entry: Entry, { rank, lease }: Standing): Promise<boolean> {
   const { node } = visit.engine
-  if (lease?.isHeld === false || !node.memory.put(visit, entry)) return false
+  const write = () => node.stores.write(visit, entry, { rank })
+  // With the lease lost, only the stores can tell whether a later holder has been there.
+  const isInDoubt = lease?.isHeld === false
+  if ((isInDoubt && !(await write())) || !node.memory.put(visit, entry)) return false
   node.uncacheable.delete(visit)
   node.sweeper.schedule()
-  if (!node.stores.exist) return true
-  const writing = node.stores.write(visit, entry, { rank }).then((isLatest) => {
-    if (!isLatest && lease) node.memory.remove(visit.key, entry)
-  })
+  if (!node.stores.exist || isInDoubt) return true
+  const writing = write()
   lease?.holdFor(writing)
   behindReply(visit, writing)
   return true
@@ -48,6 +49,6 @@ export function markUncacheable(visit: Visit): void {
   node.sweeper.schedule()
 }
 
-function behindReply({ caller }: Visit, work: Promise<void>): void {
+function behindReply({ caller }: Visit, work: Promise<unknown>): void {
   caller.waitUntil?.(work)
 }

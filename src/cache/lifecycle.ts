@@ -22,7 +22,7 @@ import { hasCode } from '../support/errors.ts'
 import { MB } from '../support/units.ts'
 import type { Entry } from './entry.ts'
 import { type Fill, fill, type Plan, release } from './fill.ts'
-import type { Flight, Landing } from './flights.ts'
+import { type Flight, type Landing, wasWorthTheWait } from './flights.ts'
 import { pass } from './pass.ts'
 import { readThrough } from './read-through.ts'
 import { needsWholeBody, respond, tailor } from './respond.ts'
@@ -109,7 +109,8 @@ async function miss(visit: Visit): Promise<Reply> {
   const isWorthReading = node.stores.exist && !node.uncacheable.has(visit, node.clock.now())
   const loaded = isWorthReading ? await readThrough(visit, { willDo, afresh: false }) : undefined
 
-  const waitUntil = node.clock.now() + rules.collapseTimeout
+  const arrivedAt = node.clock.now()
+  const waitUntil = arrivedAt + rules.collapseTimeout
   let tier = loaded?.tier
   let vary = loaded?.vary ?? node.memory.varyOf(visit.key)
   let mayCollapse = !wishes.noCache && !wishes.noStore && wishes.maxAge !== 0
@@ -118,6 +119,9 @@ async function miss(visit: Visit): Promise<Reply> {
     const stale = node.memory.find(visit, now)
     const reply = stale && reuseOf(visit, stale, now, tier ?? 'memory')
     if (reply) return reply
+    if (stale && tier && waits > 0 && wasWorthTheWait(visit, stale, arrivedAt)) {
+      return respond(visit, stale, { status: { outcome: 'HIT', forward: 'stale', collapsed: true, detail: tier }, now })
+    }
     if (wishes.onlyIfCached) return problemReply(NOT_CACHED)
     const forward = forwardOf(stale, vary, now)
 

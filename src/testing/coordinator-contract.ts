@@ -108,6 +108,15 @@ const leaseChecks: Record<string, (a: Leases, b: Leases, name: string) => Promis
     expectSame([second.granted, second.token > first.token], [true, true], 'Whether it is granted, with a higher token')
   },
 
+  async 'a lease that is waived tells its waiters so, and is then free again'(a, b, name) {
+    const { token } = await a.acquire(name, LONG)
+    await b.acquire(name, LONG)
+    await a.release(name, token, { waive: true })
+    const { granted, waived } = await b.acquire(name, LONG)
+    expectSame([granted, waived], [false, true], 'Whether it is granted, and whether waived')
+    await eventually(async () => (await b.acquire(name, LONG)).granted, 'the lease is free')
+  },
+
   async 'renewing extends a lease'(a, b, name) {
     const { token } = await a.acquire(name, { ...LONG, ttl: 5000 })
     expectSame(await a.renew(name, token, MINUTE), true, 'The result of renew')

@@ -4,6 +4,7 @@ import fc from 'fast-check'
 import { describe, expect, onTestFinished, test } from 'vitest'
 import { parseRedisUrl } from '../../src/backend/redis/address.ts'
 import { redis } from '../../src/backend/redis/index.ts'
+import { manualClock } from '../../src/testing/index.ts'
 import { piecesOf } from '../support/arbitraries.js'
 import { makeCertificate } from '../support/certificate.js'
 import { freePort, hasRedis, startRedis } from '../support/redis.js'
@@ -137,6 +138,90 @@ describe.skipIf(!hasRedis)('redis()', () => {
     await server.call('FLUSHALL')
     expect((await nodes[0].purge({ tags: ['t'] })).complete).toBe(true)
     for (const node of nodes.toReversed()) expect((await node.get('/')).body).toBe('v2')
+  })
+
+  test('a node that joins after a flush does not call a purge complete while an unlisted node is serving', async () => {
+    const { server, origin, join } = await fleet()
+    const relay = await startRelay(server.port)
+    const unlisted = join({ url: `127.0.0.1:${relay.port}`, whenCutOff: 'revalidate' })
+    await unlisted.get('/')
+    relay.cut()
+    await server.call('FLUSHALL')
+    origin.body = 'v2'
+    await join().purge({ tags: ['t'] })
+    expect((await unlisted.get('/')).body).toBe('v2')
+  })
+
+  test('a user without INFO or channels still gets no purged reply after a restart', async () => {
+    const { server, origin, join, stored } = await fleet(['user plain on >word ~* +@all -@dangerous'])
+    const url = server.url.replace('//', '//plain:word@')
+    const first = join({ url })
+    await first.get('/')
+    await stored(1)
+    await server.call('SAVE')
+    origin.body = 'v2'
+    expect((await first.purge({ tags: ['t'] })).complete).toBe(true)
+    await first.close()
+    await server.kill().then(server.start)
+    expect((await join({ url }).get('/')).body).toBe('v2')
+  })
+
+  test('a database that does not exist is an error, and not database 0', async () => {
+    const { server, join } = await fleet()
+    await expect(join({ url: `${server.url}/99` }).purge({ all: true })).rejects.toThrow('DB index is out of range')
+    expect(await server.call('DBSIZE')).toBe(0)
+  })
+
+  test('a purge, and a write just before closing, ride out a reconnection', async () => {
+    const { server, origin, join, stored } = await fleet()
+    const relay = await startRelay(server.port)
+    const node = join({ url: `127.0.0.1:${relay.port}` })
+    await node.get('/')
+    await stored(1)
+    await server.settle('foreshore:')
+    const blip = () => relay.cut() ?? relay.mend()
+    blip()
+    expect((await node.purge({ urls: ['/other'] })).complete).toBe(true)
+    blip()
+    origin.body = 'v2'
+    await node.send('/', { method: 'PUT' })
+    await node.close()
+    expect((await join().get('/')).body).toBe('v2')
+  })
+
+  test.each([
+    ['is purged', async ({ leader }) => leader.purge({ tags: ['t'] }), 2],
+    ['loses its node', async ({ leader }) => leader.close(), 2],
+    ['is slower than its lifetime', async ({ clock }) => clock.advance('61s'), 1],
+  ])('a fetch that %s does not send every waiting node to the origin', async (story, disturb, calls) => {
+    const { server, origin, join } = await fleet()
+    const [gate, clock] = [deferred(), manualClock()]
+    const [leader, ...others] = times(5, () => join({ clock }, { collapseTimeout: '1h', originTimeout: '1h' }))
+    await server.settle('foreshore:')
+    origin.gate = gate.promise
+    const first = leader.get('/')
+    await eventually(() => origin.calls === 1)
+    const replies = Promise.all(others.map((node) => node.get('/')))
+    await eventually(async () => /cmdstat_pttl:calls=[4-9]/.test(await server.call('INFO', 'commandstats')))
+    await disturb({ leader, clock })
+    if (story === 'loses its node') await eventually(() => origin.calls === 2)
+    gate.resolve()
+    await Promise.all([first, replies])
+    expect(origin.calls).toBe(calls)
+  })
+
+  test('a reply whose lease was evicted is stored all the same', async () => {
+    const { server, origin, join } = await fleet()
+    const [node, gate] = [join(), deferred()]
+    origin.gate = gate.promise
+    const first = node.get('/')
+    await server.call('DEL', await eventually(async () => (await server.call('KEYS', '*lease*'))[0]))
+    await server.call('CONFIG', 'RESETSTAT')
+    // Only a renewal asks for the token.
+    await eventually(async () => (await server.call('INFO', 'commandstats')).includes('cmdstat_hget:'))
+    gate.resolve()
+    await first
+    expect([(await node.get('/')).cache, origin.calls]).toEqual(['HIT', 1])
   })
 
   test('a trimmed log stays within its size, and makes a new node revalidate what is older', async () => {

@@ -96,8 +96,10 @@ export const TARGETS = [
     isMissing: !hasRedis,
     async start(settings) {
       redisServer ??= startRedis()
-      const { url } = await redisServer
-      return byNodeServer(inProcess(source, settings, (clock) => redis({ url, prefix: `${randomUUID()}:`, clock })))
+      const [{ url, settle }, prefix] = [await redisServer, `${randomUUID()}:`]
+      const gateway = inProcess(source, settings, (clock) => redis({ url, prefix, clock }))
+      await settle(prefix)
+      return byNodeServer(gateway)
     },
   },
   {

@@ -7,7 +7,7 @@ import { createServer } from 'node:net'
 import { tmpdir } from 'node:os'
 import { join } from 'node:path'
 import { Redis } from 'ioredis'
-import { eventually } from './wait.js'
+import { eventually, until } from './wait.js'
 
 export const hasRedis = spawnSync('redis-server', ['--version']).status === 0
 if (!hasRedis && process.env.CI) throw new Error('redis-server is missing, and in CI its tests may not be skipped')
@@ -43,6 +43,11 @@ export async function startRedis(settings = [], { sentinel = false, password } =
       })
       client.on('error', () => {})
       return client.call(...command).finally(() => client.disconnect())
+    },
+    /** Spares a new fleet's first purge the wait for nodes of an earlier one, which the test knows there are not. */
+    async settle(prefix) {
+      await until(() => server.call('EXISTS', `${prefix}log`))
+      await server.call('HSET', `${prefix}log`, 'sureAt', 0)
     },
     signal: (name) => child.kill(name),
     async start() {

@@ -1,4 +1,4 @@
-import type { Leases } from '../ports.ts'
+import { type Leases, WAIVED_FOR } from '../ports.ts'
 import type { Environment } from './environment.ts'
 import type { Signals } from './signals.ts'
 
@@ -7,6 +7,7 @@ interface Holder {
   readonly position: number
   readonly expiresAt: number
   readonly awaited?: true
+  readonly waived?: true
 }
 
 const SWEEP_EVERY = 10_000
@@ -38,7 +39,13 @@ export function localLeases(environment: Environment, signals: Signals): Leases 
         const holder = holders.get(name)
         if (holder && holder.expiresAt > now) {
           holders.put(name, { ...holder, awaited: true })
-          return { granted: false, token: holder.token, position: holder.position, expiresIn: holder.expiresAt - now }
+          return {
+            granted: false,
+            waived: holder.waived,
+            token: holder.token,
+            position: holder.position,
+            expiresIn: holder.expiresAt - now,
+          }
         }
         const token = Math.max(now * 1000, (counters.get('token') ?? 0) + 1)
         counters.put('token', token)
@@ -51,10 +58,12 @@ export function localLeases(environment: Environment, signals: Signals): Leases 
         if (holder) holders.put(name, { ...holder, expiresAt: Date.now() + ttl })
         return holder !== undefined
       }),
-    async release(name, token) {
+    async release(name, token, options) {
       const wasAwaited = await environment.write(() => {
         const holder = heldBy(name, token)
-        if (holder) holders.remove(name)
+        if (holder?.awaited && options?.waive)
+          holders.put(name, { ...holder, waived: true, expiresAt: Date.now() + WAIVED_FOR })
+        else if (holder) holders.remove(name)
         return holder?.awaited
       })
       if (wasAwaited) await signals.send(signalOf(name))

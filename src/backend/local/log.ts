@@ -1,3 +1,4 @@
+import { readlinkSync } from 'node:fs'
 import { hostname } from 'node:os'
 import {
   KEEP_LAPSED,
@@ -30,12 +31,21 @@ interface Member {
 const EXTENT = 'extent'
 const sizeOf = (record = '') => Buffer.byteLength(record) + RECORD_OVERHEAD
 
+/** Names the set of processes whose ids mean something here. Containers can share a host name, and not their ids. */
+function processSpace(): string {
+  try {
+    return `${hostname()} ${readlinkSync('/proc/self/ns/pid')}`
+  } catch {
+    return hostname()
+  }
+}
+
 /** The purge log in LMDB. A record is on the disk before anybody hears of it. */
 export function localLog(environment: Environment, signals: Signals): LogEngine {
   const meta = environment.table<Extent, string>('log', { encoding: 'json' })
   const records = environment.table<string, number>('records', { encoding: 'string' })
   const members = environment.table<Member, string>('nodes', { encoding: 'json' })
-  const host = hostname()
+  const host = processSpace()
   // On one machine a node that was killed can be told from one that is slow, so no purge has to wait for it.
   const isDead = (member: Member) => member.host === host && !isRunning(member.pid)
 

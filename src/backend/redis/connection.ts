@@ -76,6 +76,8 @@ const FIRST_CONNECTION = SECOND
 export class Connection {
   readonly client: Redis | Cluster
   #lastError: Error | undefined
+  /** The client goes on in database 0 when it cannot select the one asked for. */
+  #wrongDatabase: Error | undefined
   #opening: Promise<void> | undefined
 
   constructor(address: RedisAddress, tls: ConnectionOptions | undefined) {
@@ -89,6 +91,10 @@ export class Connection {
     })
     client.on('error', (error: Error & { lastNodeError?: Error }) => {
       this.#lastError = error.lastNodeError ?? error
+      if (/DB index|SELECT/i.test(error.message)) this.#wrongDatabase = error
+    })
+    client.on('close', () => {
+      this.#wrongDatabase = undefined
     })
     client.on('ready', () => {
       this.#lastError = undefined
@@ -98,6 +104,7 @@ export class Connection {
   async send<Result>(command: (client: Redis | Cluster) => Promise<Result>): Promise<Result> {
     if (this.#opening) await this.#opening
     try {
+      if (this.#wrongDatabase) throw this.#wrongDatabase
       return await command(this.client)
     } catch (error) {
       const { message } = this.client.status === 'ready' ? (error as Error) : (this.#lastError ?? NOT_CONNECTED)
@@ -114,9 +121,9 @@ export class Connection {
   run(script: Script, key: string, ...args: (string | number | Buffer)[]): Promise<unknown> {
     return this.send((client) =>
       client.evalsha(script.digest, 1, key, ...args).catch((error: Error) => {
-        // A restart or a failover empties the script cache.
+        // A restart or a failover empties the script cache. The last argument tells the script so.
         if (!error.message.startsWith('NOSCRIPT')) throw error
-        return client.eval(script.source, 1, key, ...args)
+        return client.eval(script.source, 1, key, ...args, 'sent')
       }),
     )
   }

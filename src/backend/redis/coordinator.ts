@@ -3,7 +3,7 @@ import type { Leases } from '../ports.ts'
 import type { LogEngine } from '../shared-log.ts'
 import { Watchers } from '../watchers.ts'
 import type { Connection } from './connection.ts'
-import { ACQUIRE, EXCHANGE, RELEASE, RENEW } from './scripts.ts'
+import { ACQUIRE, exchangeScript, RELEASE, RENEW } from './scripts.ts'
 
 /** A subscriber only listens, so nothing else would show that its connection is dead. */
 const RESUBSCRIBE_EVERY = 5 * SECOND
@@ -28,9 +28,10 @@ export function redisCoordinator({ commands, subscriber, prefix, db }: Parts) {
   subscriber.client.on('message', (_, name: string) => watchers.wake(name))
   const timer = setInterval(subscribe, RESUBSCRIBE_EVERY).unref()
 
+  const script = exchangeScript(prefix)
   const log: LogEngine = {
     async exchange({ node, position, intent, strict, record = '' }) {
-      const page = await commands.run(EXCHANGE, `${prefix}log`, node, position, intent, Number(strict), record, channel)
+      const page = await commands.run(script, `${prefix}log`, node, position, intent, Number(strict), record, channel)
       const [start, head, unsureFor, now, listed, records] = page as Page
       const nodes = Object.entries(JSON.parse(listed) as Listed).map(([id, [expiresAt, at, isStrict]]) => ({
         id,
@@ -49,11 +50,17 @@ export function redisCoordinator({ commands, subscriber, prefix, db }: Parts) {
   const leases: Leases = {
     async acquire(name, { ttl, position }) {
       const state = (await commands.run(ACQUIRE, keyOf(name), ttl, position)) as [number, string, string, number]
-      return { granted: state[0] === 1, token: Number(state[1]), position: Number(state[2]), expiresIn: state[3] }
+      return {
+        granted: state[0] === 1,
+        waived: state[0] === -1,
+        token: Number(state[1]),
+        position: Number(state[2]),
+        expiresIn: state[3],
+      }
     },
     renew: async (name, token, ttl) => (await commands.run(RENEW, keyOf(name), token, ttl)) === 1,
-    async release(name, token) {
-      await commands.run(RELEASE, keyOf(name), token, channel, name)
+    async release(name, token, options) {
+      await commands.run(RELEASE, keyOf(name), token, channel, name, Number(options?.waive ?? false))
     },
     watch: (name, wake) => watchers.add(name, wake),
   }

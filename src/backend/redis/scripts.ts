@@ -1,3 +1,4 @@
+import { WAIVED_FOR } from '../ports.ts'
 import { KEEP_LAPSED, MAX_LOG_SIZE, NODE_LEASE, PAGE_SIZE, RECORD_OVERHEAD } from '../shared-log.ts'
 import { Script } from './connection.ts'
 
@@ -12,9 +13,10 @@ local micros = time[1] * 1000000 + time[2]
 redis.call('HDEL', key, '')
 `
 
-/** ARGV: ttl, position. Returns granted, token, position and the time left. */
+/** ARGV: ttl, position. Returns 1 if granted or -1 if waived, the token, position and the time left. */
 export const ACQUIRE = new Script(`${PRELUDE}
-local holder = redis.call('HMGET', key, 'token', 'position')
+local holder = redis.call('HMGET', key, 'token', 'position', 'waived')
+if holder[3] then return {-1, holder[1], holder[2], 0} end
 if holder[1] then
   redis.call('HSET', key, 'awaited', 1)
   return {0, holder[1], holder[2], redis.call('PTTL', key)}
@@ -28,19 +30,25 @@ export const RENEW = new Script(`
 if redis.call('HGET', KEYS[1], 'token') ~= ARGV[1] then return 0 end
 return redis.call('PEXPIRE', KEYS[1], ARGV[2])`)
 
-/** ARGV: token, channel, name. */
+/** ARGV: token, channel, name, and 1 to waive it. */
 export const RELEASE = new Script(`
 local holder = redis.call('HMGET', KEYS[1], 'token', 'awaited')
 if holder[1] ~= ARGV[1] then return 0 end
-redis.call('DEL', KEYS[1])
-if holder[2] then redis.call('PUBLISH', ARGV[2], ARGV[3]) end
+if holder[2] and ARGV[4] == '1' then
+  redis.call('PEXPIRE', KEYS[1], ${WAIVED_FOR})
+  redis.call('HSET', KEYS[1], 'waived', 1)
+else redis.call('DEL', KEYS[1]) end
+if holder[2] then redis.pcall('PUBLISH', ARGV[2], ARGV[3]) end
 return 1`)
 
 /**
  * The whole log is one hash, so that an eviction or a flush takes all of it or none.
- * ARGV: node, position, intent, strict, record, channel. Returns start, head, unsureFor, now, nodes and records.
+ * ARGV: node, position, intent, strict, record, channel, and one more if the script had to be sent.
+ * Returns start, head, unsureFor, now, nodes and records.
  */
-export const EXCHANGE = new Script(`${PRELUDE}
+export const exchangeScript = (prefix: string) =>
+  new Script(`${PRELUDE}
+-- Each fleet has its own copy, so that each notices its loss: ${Buffer.from(prefix).toString('hex')}
 local node, position, intent, record, channel = ARGV[1], tonumber(ARGV[2]), ARGV[3], ARGV[5], ARGV[6]
 local now = math.floor(micros / 1000)
 local meta = redis.call('HMGET', key, 'format', 'server', 'start', 'head', 'size', 'sureAt', 'nodes')
@@ -52,9 +60,12 @@ local nodes = cjson.decode(meta[7] or '{}')
 -- So the log begins again above every number used so far, and all earlier entries must be revalidated.
 local info = redis.pcall('INFO', 'server')
 local server = type(info) == 'string' and string.match(info, 'run_id:(%x+)') or meta[2] or ''
-local isNew = not head or server ~= meta[2] or position > head
+-- A user who may not ask for INFO has only the loss of this script to go by.
+local mayHaveRestarted = type(info) ~= 'string' and ARGV[7] ~= nil
+local isNew = not head or mayHaveRestarted or server ~= meta[2] or position > head
 if isNew then
-  sureAt = (head or position > 0) and now + ${NODE_LEASE} or 0
+  -- A first start cannot be told from a flush, after which unlisted nodes may still hold leases.
+  sureAt = now + ${NODE_LEASE}
   head = math.max(micros, head or 0, position) + 1
   start, size = head, 0
   redis.call('UNLINK', key)
@@ -83,8 +94,8 @@ if isNew or intent ~= 'read' then
   redis.call('HSET', key, 'format', 1, 'server', server, 'start', text(start), 'head', text(head), 'size', size,
     'sureAt', text(sureAt), 'nodes', listed)
 end
-if isNew or record ~= '' then redis.call('PUBLISH', channel, 'appended') end
-if intent == 'confirm' or intent == 'leave' then redis.call('PUBLISH', channel, 'confirmed') end
+if isNew or record ~= '' then redis.pcall('PUBLISH', channel, 'appended') end
+if intent == 'confirm' or intent == 'leave' then redis.pcall('PUBLISH', channel, 'confirmed') end
 
 local records, taken, sequence = {}, 0, math.max(position, start)
 while sequence < head and taken < ${PAGE_SIZE} do
