@@ -87,7 +87,7 @@ export async function measureMemory(rig, origin) {
   const rows = [['', 'misses/s', 'idle', '250k', '500k', '750k', '1M', '1M / size', 'target', 'with mapped files']]
   let times
   for (const [name, size, ...flags] of [
-    ['local()', 256, '--disk-size', '4GB'],
+    ['local()', 256, '--disk-size', '5GB'],
     ['memory()', 64, '--no-disk'],
   ]) {
     const gateway = await idleGateway(rig, origin, '--memory-size', `${size}MB`, ...flags)

@@ -4,6 +4,7 @@ import type { PurgeOptions } from '../cache/purge-request.ts'
 import { toResponse } from '../cache/web.ts'
 import { type Problem, problemDocument } from '../http/problem.ts'
 import { fromWebStream, isStream, readUpTo } from '../support/bytes.ts'
+import type { Cancellation } from '../support/cancellation.ts'
 import { sha256 } from '../support/digest.ts'
 import { hasCode } from '../support/errors.ts'
 import { MB } from '../support/units.ts'
@@ -19,6 +20,8 @@ export interface AdminOptions {
   readonly site: Site
   /** `degraded` is cut off from the coordinator, and still serving. */
   readonly state: () => 'ready' | 'degraded' | 'draining'
+  /** Ends the warming runs, which would otherwise hold up a drain. */
+  readonly stopping: Cancellation
   readonly report: (error: unknown) => void
 }
 
@@ -32,6 +35,7 @@ export function adminApi({
   purge,
   site,
   state,
+  stopping,
   report,
 }: AdminOptions): (request: Request) => Response | Promise<Response> {
   const app = new Hono()
@@ -81,13 +85,16 @@ export function adminApi({
 
   post('purge', MB, '{"tags":["news"]}', async (input, c) => c.json(await purge(input as PurgeOptions)))
 
-  let warmings = 0
+  const warmings = new Set<Warming>()
+  stopping.onCancel(() => {
+    for (const warming of warmings) warming.stop()
+  })
   post('warm', 64 * MB, '{"urls":["/"]}', async (input, c) => {
     const warming = new Warming(site, parseWarm(input))
-    if (warmings >= MAX_WARMINGS)
+    if (warmings.size >= MAX_WARMINGS)
       return refuse({ status: 503, code: 'busy', detail: `${MAX_WARMINGS} runs are in progress.` })
-    warmings++
-    const finished = warming.run().finally(() => warmings--)
+    warmings.add(warming)
+    const finished = warming.run().finally(() => warmings.delete(warming))
     if (c.req.header('accept')?.includes('application/x-ndjson')) return progressResponse(warming, finished)
     c.req.raw.signal.addEventListener('abort', () => warming.stop())
     return c.json(await finished)

@@ -10,7 +10,7 @@ export interface Listing {
 /** Reads a sitemap or a sitemap index (sitemaps.org), in XML or as a URL on each line. */
 export function parseSitemap(text: string): Listing {
   if (!text.trimStart().startsWith('<')) {
-    return { urls: text.split(/[\r\n]+/).flatMap((line) => line.trim() || []), sitemaps: [] }
+    return { urls: text.split(/[\r\n]+/).flatMap((line) => line.trim().replace(/^#.*/, '') || []), sitemaps: [] }
   }
   const listing: Listing = { urls: [], sitemaps: [] }
   const lists = new Map(
@@ -19,6 +19,7 @@ export function parseSitemap(text: string): Listing {
   const open: string[] = []
   let root: string | undefined
   let isClosed = false
+  let elements = 0
   let content = ''
   // Entities that the document defines are not expanded, so none can be used to exhaust memory.
   const parser = new Parser(
@@ -28,6 +29,8 @@ export function parseSitemap(text: string): Listing {
         // The protocol's own elements have the root's prefix. Those of extensions, such as image:loc, do not.
         root ??= name
         open.push(name.replace(root.slice(0, root.indexOf(':') + 1), ''))
+        if (open.length > 2 && /^(url|sitemap)$/.test(open.at(-1) as string)) throw unreadable('an entry is not closed')
+        elements++
         content = ''
       },
       ontext(part) {
@@ -36,7 +39,7 @@ export function parseSitemap(text: string): Listing {
       onclosetag(_, isImplied) {
         if (content.trim() !== '' && !isImplied) lists.get(open.join(' '))?.push(content.trim())
         open.pop()
-        if (open.length === 0) isClosed = !isImplied || /\/>\s*$/.test(text.slice(-100))
+        if (open.length === 0) isClosed = !isImplied || elements === 1
       },
     },
     { xmlMode: true },

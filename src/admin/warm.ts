@@ -51,6 +51,9 @@ export type WarmRequest = v.InferOutput<typeof schema>
 
 export function parseWarm(input: unknown): WarmRequest {
   const request = check(schema, input, { code: 'invalid-warm' })
+  if (Object.keys(request.headers).some((name) => name.toLowerCase() === 'host')) {
+    throw new ForeshoreError('invalid-warm', 'Give the host as the base URL, not as a header')
+  }
   if (request.urls.length + request.sitemaps.length > 0) return request
   throw new ForeshoreError('invalid-warm', 'Nothing to warm: give urls or sitemaps')
 }
@@ -83,7 +86,7 @@ export class Warming {
   constructor(site: Site, request: WarmRequest) {
     this.#site = site
     this.#request = request
-    const given = withoutFields(endToEndFields(Object.entries(request.headers).flat()), 'host', 'content-length')
+    const given = withoutFields(endToEndFields(Object.entries(request.headers).flat()), 'content-length')
     const usual = Object.entries({ 'User-Agent': 'foreshore-warm', Accept: '*/*' })
     this.#fields = [...given, ...usual.filter(([name]) => !hasField(given, name.toLowerCase())).flat()]
   }
@@ -110,6 +113,7 @@ export class Warming {
         if (addresses.size + listing.urls.length > MAX_URLS) throw unreadable(`it takes the run past ${MAX_URLS} URLs`)
         if (sitemaps.size + listing.sitemaps.length > MAX_SITEMAPS)
           throw unreadable(`it takes the run past ${MAX_SITEMAPS} sitemaps`)
+        if (listing.urls.length + listing.sitemaps.length === 0) throw unreadable('it is empty')
         for (const url of listing.urls) add(url)
         for (const child of listing.sitemaps) sitemaps.add(child)
       } catch (error) {
@@ -121,10 +125,9 @@ export class Warming {
     const queue = addresses.entries()
     const work = async () => {
       for (const [url, address] of queue) {
-        if (this.#isStopped) return
         await this.#warm(address).then(
           () => this.report.warmed++,
-          (error) => this.#fail(url, reasonOf(error)),
+          (error) => this.#fail(url, this.#isStopped ? 'stopped' : reasonOf(error)),
         )
       }
     }
@@ -184,14 +187,19 @@ export class Warming {
 }
 
 /** Reads a reply to its end, since only a whole body is stored, and gives its Vary. */
-async function consume({ status, fields, body }: Reply): Promise<string | undefined> {
+async function consume({ status, fields, body, whenStored }: Reply): Promise<string | undefined> {
   const outcome = getField(fields, 'x-cache')
   const detail = /detail=([\w-]+)$/.exec(getField(fields, 'cache-status') ?? '')?.[1]
-  if (status >= 400) throw unreadable(`status ${status}${status >= 500 && detail !== 'status' ? ` (${detail})` : ''}`)
+  if (status >= 400)
+    throw unreadable(`status ${status}${status >= 500 && detail?.startsWith('origin-') ? ` (${detail})` : ''}`)
   if (outcome === 'BYPASS') throw unreadable(`not stored (${detail})`)
   if (detail?.startsWith('stale-if')) throw unreadable('the origin failed, and a stale reply stood in')
-  if (isStream(body) && (outcome === 'MISS' || /; collapsed;[^,]*$/.test(getField(fields, 'cache-status') ?? ''))) {
-    while (await body.read());
+  if (whenStored && isStream(body)) {
+    const reading = async () => {
+      while (await body.read());
+      return whenStored
+    }
+    if (!(await Promise.race([whenStored, reading()]))) throw unreadable('not stored (too large, or broken off)')
   }
   return getField(fields, 'vary')
 }

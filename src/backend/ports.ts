@@ -125,7 +125,9 @@ export interface PurgeResult {
 export interface BodyFiles {
   /** The length of the largest body that it takes. */
   readonly largest: number
-  create(): FileWriter
+  create(length: number | undefined): FileWriter
+  /** Frees a body that no entry has any more use for. */
+  discard(file: BodyFile): void
   has(file: BodyFile): boolean
   /** From `start` up to but not including `end`. The stream fails where the bytes are damaged. */
   read(file: BodyFile, start: number, end: number): ByteStream

@@ -258,7 +258,8 @@ async function deliver(
   }
   if (whole) delivery.stream?.cancel()
   const stream = whole ? undefined : delivery.stream
-  return respond(visit, whole ?? entry, { ...delivery, stream, now: visit.engine.node.clock.now() })
+  const reply = respond(visit, whole ?? entry, { ...delivery, stream, now: visit.engine.node.clock.now() })
+  return arriving ? { ...reply, whenStored: arriving.finished.then(Boolean) } : reply
 }
 
 function isUnreachable(error: unknown): boolean {

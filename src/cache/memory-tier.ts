@@ -67,6 +67,8 @@ export class MemoryTier {
       if (!matches(other.variant)) variants.push(other)
       else if (isNewer(other, entry) && this.#catchUp(other)) return false
     }
+    for (const replaced of this.#entries.peek(key) ?? NONE)
+      if (!variants.includes(replaced)) this.#discardFile(replaced, entry)
     this.#save(key, variants.slice(0, MAX_VARIANTS))
     return true
   }
@@ -109,7 +111,10 @@ export class MemoryTier {
   }
 
   #survives(entry: Entry, verdict: Verdict): boolean {
-    if (verdict.kind === 'purged') return false
+    if (verdict.kind === 'purged') {
+      this.#discardFile(entry)
+      return false
+    }
     if (verdict.kind === 'clear') return true
     // Capped at our own time, because the clock of the node that purged may be ahead.
     const now = this.#clock.now()
@@ -117,6 +122,12 @@ export class MemoryTier {
     const windows = verdict.kind === 'unknown' ? NO_STALE_USE : {}
     entry.terms = { ...entry.terms, freshUntil, ...windows }
     return true
+  }
+
+  /** A successor that a 304 has made has the same file. */
+  #discardFile({ body }: Entry, successor?: Entry): void {
+    const isInherited = successor && 'name' in successor.body && 'name' in body && successor.body.name === body.name
+    if (!(body instanceof Uint8Array) && !isInherited) this.#files?.discard(body)
   }
 
   #keepOnly(key: string, keep: (entry: Entry) => boolean): void {

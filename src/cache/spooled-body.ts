@@ -32,6 +32,8 @@ export class SpooledBody {
   #length = 0
   #state: 'arriving' | 'whole' | 'stopped' | Error = 'arriving'
   #isSettled = false
+  #isClosed = false
+  #wasAloneAtStop = false
   #grown = signal()
   #wanted = signal()
   #stopLinger = () => {}
@@ -39,7 +41,7 @@ export class SpooledBody {
   constructor(source: ByteStream, options: SpoolOptions) {
     this.#source = source
     this.#options = options
-    this.#writer = options.files.create()
+    this.#writer = options.files.create(options.feed.length)
     this.ending = this.#spool().finally(() => {
       this.#isSettled = true
       this.#grown.fire()
@@ -79,6 +81,8 @@ export class SpooledBody {
     }
     if (!this.#readers.has(reader)) throw incompleteBody('it was cancelled')
     if (this.#state === 'whole' && reader.offset >= this.#length) return undefined
+    // A reader that is alone is never left behind, so once it has passed an abandoned file, that can go.
+    if (this.#state === 'stopped' && this.#wasAloneAtStop && reader.offset >= this.#length) this.#closeFile()
     if (reader.offset >= this.#length)
       return reader.rest
         ? reader.rest.read()
@@ -138,6 +142,7 @@ export class SpooledBody {
       reader.rest = rest && reader.offset > this.#length ? skipping(rest, reader.offset - this.#length) : rest
     }
     hold?.cancel()
+    this.#wasAloneAtStop = this.#readers.size === 1
     this.#state = 'stopped'
   }
 
@@ -151,12 +156,17 @@ export class SpooledBody {
     return { length: this.#length, checksum: checksum.toString() }
   }
 
+  #closeFile(): void {
+    if (!this.#isClosed) this.#writer.close()
+    this.#isClosed = true
+  }
+
   #tidy(): void {
     this.#wanted.fire()
     if (this.#readers.size > 0) return
     if (this.#isSettled) {
       this.#stopLinger()
-      this.#writer.close()
+      this.#closeFile()
     } else if (this.#options.feed.length === undefined) {
       this.#stopLinger = this.#options.feed.clock.after(LINGER, () => this.#source.cancel(), { background: true })
     }

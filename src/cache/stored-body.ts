@@ -1,5 +1,5 @@
 import type { BodyFile, BodyFiles } from '../backend/ports.ts'
-import { fillFields, hasValidator } from '../http/conditional.ts'
+import { fillFields } from '../http/conditional.ts'
 import { getField } from '../http/fields.ts'
 import { type ByteStream, discard, incompleteBody, sliceStream } from '../support/bytes.ts'
 import { ForeshoreError } from '../support/errors.ts'
@@ -29,7 +29,7 @@ export function refetcher({ engine, request, upstream, caller }: Visit, entry: E
 
 /**
  * Part of an entry's file. If the file turns out to be damaged the entry is dropped, and the client carries on from
- * the origin, provided that it has had nothing yet or a validator shows the body to be the same.
+ * the origin, provided that it has had nothing yet or a strong ETag shows the body to be the same.
  */
 export function fileStream(visit: Visit, entry: Entry, start = 0, end = entry.body.length): ByteStream {
   const { node, report } = visit.engine
@@ -48,7 +48,8 @@ export function fileStream(visit: Visit, entry: Entry, start = 0, end = entry.bo
     state = 'origin'
     forget(visit, entry)
     report(new ForeshoreError('store-failed', 'A body could not be read from the disk tier', { cause }))
-    if (offset > start && !hasValidator(entry.fields)) throw incompleteBody('its file is damaged', cause)
+    if (offset > start && !getField(entry.fields, 'etag')?.startsWith('"'))
+      throw incompleteBody('its file is damaged', cause)
     const rest = asStream(await refetcher(visit, entry)())
     source = sliceStream(rest, offset, end)
     if (state !== 'origin') source.cancel()

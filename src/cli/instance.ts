@@ -5,6 +5,7 @@ import { createGateway, type Internals, internalsOf } from '../gateway/create-ga
 import { addressOf } from '../http/address.ts'
 import { fetchDispatch } from '../runtimes/node/fetch-dispatch.ts'
 import { type Listener, listen } from '../runtimes/node/listener.ts'
+import { Cancellation } from '../support/cancellation.ts'
 import { ForeshoreError, hasCode, systemCode } from '../support/errors.ts'
 import { MB } from '../support/units.ts'
 import { errorLog } from './error-log.ts'
@@ -38,9 +39,9 @@ export async function startInstance(
   const { dispatch, report } = internalsOf(gateway) as Internals
   const { view } = backend.coordinator.purgeLog
   const steps: (() => Promise<void>)[] = []
-  let isDraining = false
+  const stopping = new Cancellation()
   const stop = async () => {
-    isDraining = true
+    stopping.cancel()
     for (const step of steps) await step()
     await gateway.close()
   }
@@ -52,9 +53,9 @@ export async function startInstance(
       listen(dispatch, { host: settings.host ?? '127.0.0.1', port: settings.port, report }),
     )
     steps.push(server.close)
-    const state = () => (isDraining ? 'draining' : view && view.state !== 'current' ? 'degraded' : 'ready')
+    const state = () => (stopping.cancelled ? 'draining' : view && view.state !== 'current' ? 'degraded' : 'ready')
     const site = { dispatch, locate: locator(server.url, service), seesHttps: trustedProxies !== undefined }
-    const api = fetchDispatch(adminApi({ token, purge: gateway.purge, site, state, report }))
+    const api = fetchDispatch(adminApi({ token, purge: gateway.purge, site, state, stopping, report }))
     const admin = await naming('--admin-port', listen(api, { host: '127.0.0.1', port: settings.adminPort, report }))
     steps.push(admin.close)
     return { url: server.url, adminPort: admin.port, stop }

@@ -3,7 +3,9 @@ import { textOf, unreadable } from '../admin/document.ts'
 import { type Listing, parseSitemap } from '../admin/sitemap.ts'
 
 const DELIMITERS = ['\t', ';', ',', '|']
-const COLUMN_NAMES = /^(page[ _-]?)?(urls?|loc|address|links?|paths?)$/i
+const COLUMN_NAMES = /^((page|product|landing)[ _-]?)?(urls?|loc|address|links?|paths?|pages?)$/i
+/** A quoted cell. A quote anywhere else is an ordinary character. */
+const QUOTED = /(?<=^|[\t;,|] *)"(?:[^"]|"")*"(?= *(?:[\t;,|]|$))/gm
 
 const isUrl = (cell = '') => /^(https?:\/\/|\/)/i.test(cell)
 
@@ -16,44 +18,38 @@ export async function parseUrlList(bytes: Uint8Array, fileName: string): Promise
   const text = (await textOf(bytes)).replace(/\r\n?/g, '\n').replaceAll('\uFEFF', '').replaceAll('\x1a', '')
   if (text.trimStart().startsWith('<')) return parseSitemap(text)
 
-  const lines = text.split('\n').map((line) => (/^\s*("?#|sep=.\s*$)/i.test(line) ? '' : line))
-  const delimiter = delimiterOf(
-    lines.filter((line) => line.trim() !== ''),
-    /\.[ct]sv(\.gz)?$/i.test(fileName),
-  )
-  const rows = rowsOf(lines, delimiter).map((row) => row.map((cell) => cell.trim()))
+  const lines = text
+    .replace(QUOTED, (cell) => cell.replaceAll('\n', ' '))
+    .split('\n')
+    .map((line) => line.replace(/^ +| +$/g, ''))
+    // A first cell such as `#1` is a number, not a comment.
+    .filter((line) => line.trim() !== '' && !/^("?#(?!\w*"?[\t;,|])|sep=.$)/i.test(line))
+  const rows = rowsOf(lines, delimiterOf(lines, /\.[ct]sv(\.gz)?$/i.test(fileName)))
 
   const first = rows.findIndex((row) => row.some((cell) => isUrl(cell)))
   if (first === -1) throw unreadable('it has no URL or path; each must begin with http://, https:// or /')
   const column = columnOf(rows, first)
+  const cells = rows.map((row) => (row[column] ?? '').replace(/\s+#.*/, ''))
   // Above the first URL, only what looks like a mistyped one is kept.
-  const cells = rows.map((row, index) => (index >= first || /^\S+\.\S+\//.test(row[column] ?? '') ? row[column] : ''))
-  const header = rows[first - 1]?.[column]
-  return {
-    urls: cells.filter((cell): cell is string => !!cell && (cell !== header || !COLUMN_NAMES.test(cell))),
-    sitemaps: [],
-  }
+  const isKept = (cell: string, index: number) => (index < first ? /^\S+[./]\S+$/.test(cell) : !COLUMN_NAMES.test(cell))
+  return { urls: cells.filter((cell, index) => cell !== '' && isKept(cell, index)), sitemaps: [] }
 }
 
 /** A URL can hold a comma or a semicolon, so one of those divides cells only if the file is plainly a table. */
 function delimiterOf(lines: readonly string[], isNamedTable: boolean): string | undefined {
-  const bare = lines.map((line) => line.replace(/"[^"]*"/g, '"'))
-  const above = bare.slice(
-    0,
-    Math.max(
-      0,
-      lines.findIndex((line) => /(^|["\s,;|])(https?:\/)?\//i.test(line)),
-    ),
-  )
-  const header = above.at(-1)
+  const first = lines.findIndex((line) => /(^|["\s,;|])(https?:\/)?\//i.test(line))
+  if (COLUMN_NAMES.test(lines[first - 1]?.replaceAll('"', '') ?? '')) return undefined
+  const bare = lines.slice(Math.max(0, first)).map((line) => line.replace(QUOTED, '"'))
   const count = (delimiter: string) => bare.filter((line) => line.includes(delimiter)).length
   const divides = (delimiter: string) => {
-    if (count(delimiter) * 2 <= bare.length) return false
-    if (header !== undefined && isNamedTable) return header.includes(delimiter)
-    const hasUrlInside = bare.some((line) => line.includes(delimiter) && !isUrl(line.trim()))
-    return delimiter === '\t' || hasUrlInside || (isNamedTable && count(delimiter) === bare.length)
+    const isInHeader = lines[first - 1]?.split(delimiter).slice(1).length
+    const hasOtherFirstCell = bare.some((line) => line.includes(delimiter) && !isUrl(line))
+    return (
+      count(delimiter) * 2 > bare.length && (isNamedTable || delimiter === '\t' || !!isInHeader || hasOtherFirstCell)
+    )
   }
-  return DELIMITERS.filter(divides).sort((a, b) => count(b) - count(a))[0]
+  const inHeader = (delimiter: string) => Number(lines[first - 1]?.includes(delimiter) ?? false)
+  return DELIMITERS.filter(divides).sort((a, b) => inHeader(b) - inHeader(a) || count(b) - count(a))[0]
 }
 
 function rowsOf(lines: readonly string[], delimiter: string | undefined): string[][] {
@@ -65,17 +61,20 @@ function rowsOf(lines: readonly string[], delimiter: string | undefined): string
       relax_column_count: true,
       relax_quotes: true,
     }
-    return parse(lines.map((line) => line.replace(/^ +| +$/g, '')).join('\n'), { ...options, skip_empty_lines: true })
+    const tight = lines.map((line) => (delimiter ? line.replace(/([\t;,|]) +"/g, '$1"') : line.trim()))
+    return parse(tight.join('\n'), options).map((row) => row.map((cell) => cell.trim()))
   } catch (error) {
     throw unreadable(`it is not valid CSV (${(error as Error).message})`)
   }
 }
 
-/** The column that a header calls a URL, or else the first of those with the most. */
+/** The column that a header calls a URL, or else the one with the most. A tie is not guessed at. */
 function columnOf(rows: readonly string[][], first: number): number {
   const urlsIn = (column: number) => rows.filter((row) => isUrl(row[column])).length
   const named = rows[first - 1]?.findIndex((name, column) => COLUMN_NAMES.test(name) && urlsIn(column) > 0) ?? -1
   if (named !== -1) return named
-  const counts = (rows[first] as string[]).map((_, column) => urlsIn(column))
-  return counts.indexOf(Math.max(...counts))
+  const counts = (rows[first] as string[]).slice(0, 1000).map((_, column) => urlsIn(column))
+  const most = Math.max(...counts)
+  if (counts.indexOf(most) === counts.lastIndexOf(most)) return counts.indexOf(most)
+  throw unreadable('more than one column has URLs; give the right one the header "url"')
 }

@@ -1,4 +1,6 @@
+import { existsSync } from 'node:fs'
 import { readFile, stat } from 'node:fs/promises'
+import { dirname } from 'node:path'
 import { createInterface } from 'node:readline'
 import { Readable } from 'node:stream'
 import type { ReadableStream } from 'node:stream/web'
@@ -31,7 +33,7 @@ Has a running gateway fetch URLs through its own routes, so that they are cached
   --file FILE            A list, one URL or path to a line; a CSV file; or a sitemap. May be repeated
   --sitemap URL          A sitemap or a sitemap index on the site; may be repeated
   --base URL             The site as clients ask for it, such as https://example.com (default: each URL's own host,
-                         and for a path the gateway's address)
+                         but for a path, or a URL at the origin, the gateway's address)
   --header "Name: text"  A field to send, for replies that vary on it; may be repeated
   --concurrency N        Requests at a time, from 1 to 64 (default 4)
 ${ADMIN_FLAGS_HELP}
@@ -45,7 +47,7 @@ Example:
     if (positionals.length + files.length + sitemaps.length === 0)
       throw usageError('Say what to warm: a URL, --file or --sitemap')
     const listings = await Promise.all([
-      ...positionals.map((source) => listingOf(source, /sitemap[^/]*\.xml(\.gz)?$/i.test(source))),
+      ...positionals.map((source) => listingOf(source, /sitemap[^/]*\.xml(\.gz)?($|\?)/i.test(source))),
       ...sitemaps.map((source) => listingOf(source, true)),
       ...files.map(listingIn),
     ])
@@ -78,12 +80,10 @@ Example:
 
 /** A path on the site and a path to a file look alike, so a file that exists wins. */
 async function listingOf(source: string, isSitemap: boolean): Promise<Listing> {
-  const isFile =
-    !/^(https?:\/\/|\/)/i.test(source) ||
-    (await stat(source).then(
-      (found) => found.isFile(),
-      () => false,
-    ))
+  const found = await stat(source).catch(() => undefined)
+  const isMistypedFile =
+    !found && /\.(txt|csv|tsv)$/i.test(source) && dirname(source) !== '/' && existsSync(dirname(source))
+  const isFile = !/^(https?:\/\/|\/)/i.test(source) || found?.isDirectory() === false || isMistypedFile
   if (isFile) return listingIn(source)
   return isSitemap ? { urls: [], sitemaps: [source] } : { urls: [source], sitemaps: [] }
 }

@@ -4,7 +4,7 @@ import { type ErrorCode, ForeshoreError } from '../support/errors.ts'
 import { SECOND } from '../support/units.ts'
 import type { Instance } from './instance.ts'
 
-/** A worker that lived less than this is replaced only after a pause as long, so that a crash cannot spin. */
+/** A worker that lived less than ten times this is replaced only after a pause, so that a crash cannot spin. */
 const RESTART_PAUSE = SECOND
 const START_DEADLINE = 60 * SECOND
 /** A little longer than a worker takes to drain. */
@@ -35,7 +35,7 @@ export async function work(start: () => Promise<Instance>, stopping: Promise<voi
 export async function startWorkers(count: number): Promise<Instance> {
   const workers = new Set<Worker>()
   const timers = new Set<NodeJS.Timeout>()
-  let state: 'starting' | 'running' | 'stopping' = 'starting'
+  let isRunning = false
 
   function fork(): Promise<Pick<Instance, 'url' | 'adminPort'>> {
     const worker = cluster.fork({ FORESHORE_WORKER: '1' })
@@ -54,7 +54,7 @@ export async function startWorkers(count: number): Promise<Instance> {
         clearTimeout(late)
         workers.delete(worker)
         const ending = `Worker ${worker.process.pid} ended (${signal ?? `exit code ${code}`})`
-        if (state === 'running') replace(ending, Date.now() - startedAt < RESTART_PAUSE ? RESTART_PAUSE : 0)
+        if (isRunning) replace(ending, Date.now() - startedAt < 10 * RESTART_PAUSE ? RESTART_PAUSE : 0)
         reject(new ForeshoreError('listen-failed', `${ending} before it was ready`))
       })
     })
@@ -64,13 +64,13 @@ export async function startWorkers(count: number): Promise<Instance> {
     console.error(`${new Date().toISOString()} ${reason}; starting another`)
     const timer = setTimeout(() => {
       timers.delete(timer)
-      fork().catch(({ message }) => state === 'running' && console.error(`${new Date().toISOString()} ${message}`))
+      fork().catch(({ message }) => isRunning && console.error(`${new Date().toISOString()} ${message}`))
     }, pause)
     timers.add(timer)
   }
 
   async function stop(): Promise<void> {
-    state = 'stopping'
+    isRunning = false
     for (const timer of timers) clearTimeout(timer)
     const signalAll = (signal: NodeJS.Signals) => [...workers].map((worker) => worker.process.kill(signal))
     const exits = [...workers].map((worker) => once(worker.process, 'exit'))
@@ -84,7 +84,7 @@ export async function startWorkers(count: number): Promise<Instance> {
     // One first, so that a busy port is met once, and the data directory is set up by one process.
     const address = await fork()
     await Promise.all(Array.from({ length: count - 1 }, fork))
-    state = 'running'
+    isRunning = true
     while (workers.size + timers.size < count) replace('A worker ended', RESTART_PAUSE)
     return { ...address, stop }
   } catch (error) {

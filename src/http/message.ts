@@ -24,6 +24,8 @@ export interface Reply {
   readonly body: Body
   /** The upstream itself authenticated the request, as middleware mounted after the cache does. */
   readonly authenticated?: boolean | undefined
+  /** For a body that is being stored as it arrives: whether it was. */
+  readonly whenStored?: Promise<boolean> | undefined
   /** With status 101, the connection to the origin, for the runtime adapter to join to the client's. */
   readonly tunnel?: Tunnel | undefined
 }

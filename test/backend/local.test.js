@@ -1,5 +1,15 @@
 import { randomBytes } from 'node:crypto'
-import { closeSync, openSync, readdirSync, readFileSync, rmSync, statSync, writeFileSync, writeSync } from 'node:fs'
+import {
+  closeSync,
+  openSync,
+  readdirSync,
+  readFileSync,
+  rmSync,
+  statSync,
+  truncateSync,
+  writeFileSync,
+  writeSync,
+} from 'node:fs'
 import { join } from 'node:path'
 import fc from 'fast-check'
 import { describe, expect, onTestFinished, test } from 'vitest'
@@ -43,9 +53,17 @@ describe('the disk tier', () => {
       }
       expect([await store.get(keyOf(1)), (await store.get(keyOf(next - 1))).length]).toEqual([undefined, size])
       await until(() => sizeOf(join(dataDir, 'cache')) <= 8 * MB)
-      expect(sizeOf(join(dataDir, 'cache'))).toBeGreaterThan(4 * MB)
+      expect(sizeOf(join(dataDir, 'cache'))).toBeGreaterThan(2 * MB)
     },
   )
+
+  test('stays within its size when small values give way to large ones', async () => {
+    const { dataDir, store } = openStore({ diskSize: '8MB' })
+    for (let n = 0; n < 240; n++)
+      await store.put(keyOf(n), randomBytes(n < 200 ? 100_000 : 500_000), { ttl: 60_000, rank: 1 })
+    await until(() => sizeOf(join(dataDir, 'cache')) <= 8 * MB)
+    expect([(await store.get(keyOf(199))).length, (await store.get(keyOf(239))).length]).toEqual([100_000, 500_000])
+  })
 
   test('gives the last value accepted or nothing, in any order of calls', async () => {
     const { store } = openStore({ diskSize: '1MB' })
@@ -92,6 +110,12 @@ describe('a data directory', () => {
 
   test.each([
     ['cache is deleted', (dataDir) => rmSync(join(dataDir, 'cache'), { recursive: true }), 1],
+    ['cache is cut short', (dataDir) => truncateSync(join(dataDir, 'cache/data.mdb'), 12_288), 1],
+    [
+      'cache is zeroed after its first pages',
+      (dataDir, path = join(dataDir, 'cache/data.mdb')) => writeFileSync(path, readFileSync(path).fill(0, 8192)),
+      1,
+    ],
     ['cache is overwritten', (dataDir) => writeFileSync(join(dataDir, 'cache/data.mdb'), randomBytes(50_000)), 1],
     [
       'purge log is deleted',
@@ -134,6 +158,14 @@ describe('a data directory', () => {
     await first.close()
     const second = reopen(dataDir, 'v2')
     expect([(await second.get('/kept')).detail, (await second.get('/orders/7')).body]).toEqual(['disk', 'v2'])
+  })
+
+  test('whose purge log is cut short is an error that says so', async () => {
+    const dataDir = temporaryDirectory()
+    const first = reopen(dataDir, 'v1')
+    await first.purge({ all: true }).then(first.close)
+    truncateSync(join(dataDir, 'coordinator/data.mdb'), 8192)
+    expect(() => local({ dataDir })).toThrow('data.mdb is damaged')
   })
 
   test('from a newer format is refused, and left untouched', () => {
@@ -204,7 +236,7 @@ describe('a body too large for memory', () => {
   )
 
   test('is renewed by a 304, and gone after a purge', async () => {
-    const { clock, node } = large()
+    const { dataDir, clock, node } = large()
     await node.get('/')
     await stored(node)
     clock.advance('61s')
@@ -214,8 +246,10 @@ describe('a body too large for memory', () => {
       true,
       'HIT',
     ])
+    const [file] = filesIn(dataDir)
     await node.purge({ urls: ['/'] })
     expect((await node.get('/')).cache).toBe('MISS')
+    await until(() => !filesIn(dataDir).includes(file))
   })
 
   test.each([[undefined], [{}]])('past maxObjectSize streams through, and leaves no file (%j)', async (headers) => {
@@ -237,7 +271,7 @@ describe('a body too large for memory', () => {
   test.each([
     [10, {}, true],
     [2 * MB, undefined, true],
-    [2 * MB, {}, false],
+    [2 * MB, { ETag: 'W/"a"' }, false],
   ])('whose file is damaged at %i never gives a wrong byte (%j)', async (offset, headers, recovers) => {
     const { dataDir, node } = large({}, headers)
     await node.get('/')

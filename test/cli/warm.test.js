@@ -63,6 +63,14 @@ describe('lists', () => {
     expect(await urlsOf('shop.test/a\n/b\nc')).toEqual(['shop.test/a', '/b', 'c'])
   })
 
+  test.each([
+    ['Top pages\n/a,1\n/b,2\n/c', ['/a', '/b', '/c']],
+    ['image,product_url\n/i.png,/a', ['/a']],
+    ['id,url\n#1,/a\n# a note\n2,/b', ['/a', '/b']],
+    ['title,url\n"Home\npage",/a\nB, "/b,c"', ['/a', '/b,c']],
+    ['about.html\n/a # home', ['about.html', '/a']],
+  ])('in the table %j are %j', async (text, urls) => expect(await urlsOf(text, 'pages.csv')).toEqual(urls))
+
   test("take a sitemap's pages, and not its images or comments", async () => {
     const entry =
       '<s:url><s:loc><![CDATA[/a?b&c]]></s:loc><image:image><image:loc>/i.png</image:loc></image:image></s:url>'
@@ -75,6 +83,9 @@ describe('lists', () => {
     [urlset(['/a', '/b']).slice(0, -20), 'cut short'],
     [gzipSync('/a').subarray(0, 15), 'gzip data is damaged'],
     [gzipSync(Buffer.alloc(60 << 20, '/')), 'larger than 50 MB'],
+    ['from\tto\n/a\t/b', 'more than one column'],
+    ['<urlset><url><loc>/a</loc><link/>', 'cut short'],
+    ['<urlset><url><loc>/a</loc><url><loc>/b</loc></url></urlset>', 'not closed'],
     ['nothing here', 'no URL or path'],
   ])('that cannot be read say why (%#)', (content, message) => expect(urlsOf(content)).rejects.toThrow(message))
 
@@ -151,6 +162,16 @@ describe('warming', () => {
     expect(await node.warm({ url: ['/a'] })).toMatchObject({
       status: 400,
       detail: 'url is not an option; did you mean urls?',
+    })
+  })
+
+  test('counts a body that proved too large as a failure', async () => {
+    const origin = await withOrigin()
+    const node = await startNode(origin, ['--no-disk', '--memory-size', '64KB'])
+    origin.stream('/big', CACHEABLE).then((response) => response.write(Buffer.alloc(1 << 20)))
+    expect(await node.warm({ urls: ['/big'] })).toMatchObject({
+      warmed: 0,
+      failures: [{ reason: expect.stringContaining('too large') }],
     })
   })
 

@@ -19,11 +19,9 @@ export function prepareDirectory(directory: string): void {
   const format = readFormat(path)
   if (format === String(FORMAT)) return
   if (format !== undefined) {
-    const what = /^\d+$/.test(format)
-      ? `has format ${format}, from a newer Foreshore`
-      : `has an unreadable ${FORMAT_FILE} file`
-    const advice = `this one reads format ${FORMAT}, so upgrade it or give another data directory`
-    throw new ForeshoreError('data-directory', `${directory} ${what}; ${advice}`)
+    const newer = `${directory} has format ${format}, from a newer Foreshore; upgrade this one, or give another data directory`
+    const damaged = `${path} does not hold a format number; restore it, or give another data directory`
+    throw new ForeshoreError('data-directory', /^\d+$/.test(format) ? newer : damaged)
   }
   try {
     const isNew = mkdirSync(directory, { recursive: true, mode: 0o700 })

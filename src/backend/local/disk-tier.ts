@@ -13,8 +13,6 @@ import { Shelf } from './shelf.ts'
 
 /** A larger value gets a file. LMDB needs adjacent pages for each value, and never gives pages back to the system. */
 const MAX_INLINE = 128 * KB
-/** The share of the size that items may take. The rest is for LMDB's free pages and its copies on write. */
-const FILL = 0.85
 const FOR_EVER = Number.MAX_SAFE_INTEGER
 
 export interface DiskOptions {
@@ -23,10 +21,11 @@ export interface DiskOptions {
   readonly maxObjectSize: number
 }
 
-/** The store and the body files of `local()`. They share one bound, and one queue for eviction. */
+/** The store and the body files of `local()`. They share one bound. */
 export class DiskTier implements Store, BodyFiles {
   readonly name = 'disk'
   readonly largest: number
+  readonly #largestValue: number
   readonly #folder: string
   readonly #shelf: Shelf
   /** What the files that this process is still writing may take between them. */
@@ -35,8 +34,10 @@ export class DiskTier implements Store, BodyFiles {
   constructor(environment: Environment, { folder, size, maxObjectSize }: DiskOptions) {
     this.#folder = folder
     this.#room = Math.floor(size / 2)
-    this.largest = Math.min(maxObjectSize, this.#room)
-    this.#shelf = new Shelf(environment, size * FILL, ({ name }) => void this.#remove(name))
+    this.#largestValue = Math.floor(size * 0.45)
+    this.largest = Math.min(maxObjectSize, this.#largestValue)
+    const keptForFiles = Math.max(this.largest / 0.9, size / 4)
+    this.#shelf = new Shelf(environment, { size, keptForFiles, onDropped: ({ name }) => void this.#remove(name) })
   }
 
   async get(key: string): Promise<Uint8Array | undefined> {
@@ -50,7 +51,7 @@ export class DiskTier implements Store, BodyFiles {
   async put(key: string, value: Uint8Array, { ttl, rank }: { ttl: number; rank: number }): Promise<boolean> {
     const terms = { rank, expiresAt: Date.now() + ttl }
     // It would push out everything else. What the key held is out of date all the same.
-    if (value.length > this.#room) return this.delete(key).then(() => true)
+    if (value.length > this.#largestValue) return this.delete(key).then(() => true)
     if (value.length <= MAX_INLINE) return this.#shelf.put(key, value, terms)
     const name = fileNameFor(key)
     const writer = new BlockWriter(join(this.#folder, name))
@@ -69,7 +70,7 @@ export class DiskTier implements Store, BodyFiles {
     return this.#shelf.delete(key)
   }
 
-  create(): FileWriter {
+  create(length = 0): FileWriter {
     const key = randomHex(32)
     const name = fileNameFor(key)
     const writer = new BlockWriter(join(this.#folder, name))
@@ -81,10 +82,11 @@ export class DiskTier implements Store, BodyFiles {
     }
     return {
       append: async (chunk) => {
-        if (chunk.length > this.#room)
-          throw new ForeshoreError('store-failed', 'Too much is being written to the disk tier')
-        this.#room -= chunk.length
-        reserved += chunk.length
+        // A known length is claimed at once, or files that arrive together would all run out together.
+        const wanted = Math.max(length, writer.length + chunk.length) - reserved
+        if (wanted > this.#room) throw new ForeshoreError('store-failed', 'too much is being written at once')
+        this.#room -= wanted
+        reserved += wanted
         await writer.append(chunk)
       },
       readAt: (offset) => writer.readAt(offset),
@@ -100,6 +102,11 @@ export class DiskTier implements Store, BodyFiles {
         void writer.close({ keep })
       },
     }
+  }
+
+  discard({ name }: BodyFile): void {
+    // If this fails, the file leaves by eviction.
+    this.#shelf.delete(name.slice(0, 64)).catch(() => {})
   }
 
   has({ name, length }: BodyFile): boolean {

@@ -1,4 +1,4 @@
-import { closeSync, fstatSync, mkdirSync, openSync, readSync, rmSync } from 'node:fs'
+import { closeSync, fstatSync, mkdirSync, openSync, readSync, rmSync, statSync } from 'node:fs'
 import { createRequire } from 'node:module'
 import { join } from 'node:path'
 import type { Database, DatabaseOptions, Key, RootDatabase } from 'lmdb'
@@ -7,12 +7,8 @@ import { unusable } from './directory.ts'
 
 /** Writes that may wait for the lock at one time, which a paused process can hold for as long as it likes. */
 const MAX_QUEUED = 10_000
+const DAMAGED = 'its data.mdb is damaged'
 const MAGIC = Buffer.from([0xde, 0xc0, 0xef, 0xbe])
-
-export interface EnvironmentOptions {
-  /** Each write is on the disk before it resolves, and the files are never thrown away. */
-  readonly isDurable: boolean
-}
 
 /** One LMDB environment, which any number of processes may have open. */
 export class Environment {
@@ -20,22 +16,46 @@ export class Environment {
   #queued = 0
   #isClosed = false
 
-  constructor(directory: string, { isDurable }: EnvironmentOptions) {
-    // Loaded here, so that a program which never asks for a disk does not load a native module.
-    const { open } = createRequire(import.meta.url)('lmdb') as typeof import('lmdb')
-    try {
-      if (!isLmdbOrAbsent(join(directory, 'data.mdb'))) {
-        if (isDurable) throw new Error('its data.mdb is damaged')
+  /**
+   * Opens it, and has `setUp` open its tables. A durable one has each write on the disk before that resolves, and is an
+   * error if damaged. Any other is then thrown away and made anew.
+   */
+  static open<Parts>(
+    directory: string,
+    { isDurable }: { isDurable: boolean },
+    setUp: (environment: Environment) => Parts,
+  ): [Environment, Parts] {
+    for (let isRetry = false; ; isRetry = true) {
+      let environment: Environment | undefined
+      try {
+        environment = new Environment(directory, isDurable)
+        environment.#checkLength(join(directory, 'data.mdb'))
+        return [environment, setUp(environment)]
+      } catch (cause) {
+        void environment?.close().catch(() => {})
+        const isDamaged = /damaged|MDB_(INVALID|CORRUPTED|PAGE_NOTFOUND|BAD_TXN)/.test((cause as Error).message)
+        if (!isDamaged || isDurable || isRetry) throw unusable(directory, cause)
         rmSync(directory, { recursive: true, force: true })
       }
-      mkdirSync(directory, { recursive: true, mode: 0o700 })
-      const syncing = isDurable ? { overlappingSync: false } : {}
-      this.#root = open({ path: directory, noSubdir: false, maxReaders: 512, eventTurnBatching: false, ...syncing })
-      // A killed process leaves its reader behind, which would keep freed pages from being used again.
-      this.#root.readerCheck()
-    } catch (cause) {
-      throw unusable(directory, cause)
     }
+  }
+
+  private constructor(directory: string, isDurable: boolean) {
+    // Loaded here, so that a program which never asks for a disk does not load a native module.
+    const { open } = createRequire(import.meta.url)('lmdb') as typeof import('lmdb')
+    if (!isLmdbOrAbsent(join(directory, 'data.mdb'))) throw new Error(DAMAGED)
+    mkdirSync(directory, { recursive: true, mode: 0o700 })
+    const syncing = isDurable ? { overlappingSync: false } : {}
+    this.#root = open({ path: directory, noSubdir: false, maxReaders: 512, eventTurnBatching: false, ...syncing })
+    // A killed process leaves its reader behind, which would keep freed pages from being used again.
+    this.#root.readerCheck()
+  }
+
+  /** Reading a page past the end of the file would kill the process. A few free pages there may never be written. */
+  #checkLength(path: string): void {
+    const { lastPageNumber, pageSize } = this.#root.getStats() as { lastPageNumber: number; pageSize: number }
+    const missing = lastPageNumber + 1 - statSync(path).size / pageSize
+    if (missing > Math.min(64, lastPageNumber / 3)) throw new Error(DAMAGED)
   }
 
   table<Value, Name extends Key>(name: string, options: DatabaseOptions): Database<Value, Name> {
@@ -80,7 +100,10 @@ function isLmdbOrAbsent(path: string): boolean {
   try {
     descriptor = openSync(path, 'r')
     const start = Buffer.alloc(32)
-    return fstatSync(descriptor).size === 0 || (readSync(descriptor, start) === start.length && start.includes(MAGIC))
+    return (
+      fstatSync(descriptor).size === 0 ||
+      (fstatSync(descriptor).size >= 8192 && readSync(descriptor, start) === start.length && start.includes(MAGIC))
+    )
   } catch (error) {
     if (systemCode(error) === 'ENOENT') return true
     throw error

@@ -17,7 +17,7 @@ export interface LocalOptions extends FleetOptions {
   dataDir?: string
   /** The bound on the disk tier. Default `2GB`. */
   diskSize?: Size
-  /** The largest body that is kept on disk. Default `512MB`, and never more than half of `diskSize`. */
+  /** The largest body that is kept on disk. Default `512MB`, and never more than 45% of `diskSize`. */
   maxObjectSize?: Size
 }
 
@@ -43,11 +43,14 @@ export function local(localOptions: LocalOptions = {}): Backend {
   })
   prepareDirectory(dataDir)
   const at = (...names: string[]) => join(resolve(dataDir), ...names)
-  const exact = new Environment(at('coordinator'), { isDurable: true })
-  const cache = new Environment(at('cache'), { isDurable: false })
   const signals = new Signals(at('coordinator', 'signals'))
-  const purgeLog = new SharedLog(localLog(exact, signals), whenCutOff)
-  const disk = new DiskTier(cache, { folder: at('cache', 'files'), size: diskSize, maxObjectSize })
+  const [exact, log] = Environment.open(at('coordinator'), { isDurable: true }, (opened) => localLog(opened, signals))
+  const [cache, { disk, leases }] = Environment.open(at('cache'), { isDurable: false }, (opened) => ({
+    disk: new DiskTier(opened, { folder: at('cache', 'files'), size: diskSize, maxObjectSize }),
+    // A fetch's lease is worth nothing after a crash, so it lives with the cache and never waits for the disk.
+    leases: localLeases(opened, signals),
+  }))
+  const purgeLog = new SharedLog(log, whenCutOff)
   // Whatever this misses is found at the next start.
   const tidying = disk.removeOrphans().catch(() => {})
   let closing: Promise<void> | undefined
@@ -63,8 +66,7 @@ export function local(localOptions: LocalOptions = {}): Backend {
     memorySize,
     stores: [disk],
     files: disk,
-    // A fetch's lease is worth nothing after a crash, so it lives with the cache and never waits for the disk.
-    coordinator: { purgeLog, leases: localLeases(cache, signals) },
+    coordinator: { purgeLog, leases },
     clock,
     close() {
       closing ??= close()

@@ -3,24 +3,43 @@ import type { BodyFile } from '../ports.ts'
 import { sizeOnDisk } from './block-file.ts'
 import type { Environment } from './environment.ts'
 
-/** What is known of one key. Its bytes are in the queue or, if they are many, in a file. */
-export interface Item {
+/** Bytes are kept in LMDB or, if they are many, in a file. */
+export type Content = Uint8Array | BodyFile
+
+interface Standing {
   readonly rank: number
   readonly expiresAt: number
-  /** Its place in the queue. */
+}
+
+interface Item extends Standing {
+  /** Its place in the queue of its kind. */
   readonly place: number
   readonly cost: number
   readonly file: BodyFile | undefined
 }
 
 type Row = [rank: number, expiresAt: number, place: number, cost: number, name?: string, length?: number]
+type Kind = 'inline' | 'files'
 
-export type Content = Uint8Array | BodyFile
+/** A queue's places run from `first` up to but not including `next`. */
+type Totals = Record<Kind, { first: number; next: number; cost: number }> & {
+  /** The most that inline items have ever cost. LMDB never gives those pages back, so files cannot have them. */
+  inlinePeak: number
+}
 
+const TOTALS = 'totals'
 const KEY_SIZE = 32
 const PAGE = 4 * KB
 /** A key's row in the index, in pages that are two thirds full. */
 const INDEX_COST = 160
+/** The share of LMDB's file that items take. The rest is free pages and copies on write. */
+const FILL = 0.8
+/** Evicting a little more than is needed spares most writes the work. */
+const EVICTION_SLACK = 64 * KB
+/** A tier that has been made much smaller shrinks over many writes, and does not stall one. */
+const MAX_EVICTIONS = 2000
+
+const kindOf = (item: Item): Kind => (item.file ? 'files' : 'inline')
 
 /** The disk that an item takes. LMDB gives whole pages to a value of more than half of one. */
 function costOf(content: Content): number {
@@ -30,24 +49,30 @@ function costOf(content: Content): number {
   return INDEX_COST + (size > PAGE / 2 ? inPages(size) : Math.ceil(PAGE / Math.floor(PAGE / size)))
 }
 
+export interface ShelfOptions {
+  readonly size: number
+  /** The part of `size` that LMDB may not grow into. */
+  readonly keptForFiles: number
+  readonly onDropped: (file: BodyFile) => void
+}
+
 /**
- * The tables of the disk tier: an index by key, and a queue from which the oldest leave when there is no more room. An
- * item that is read while in the older half of the queue moves to its end, which comes close to LRU with few writes.
+ * The tables of the disk tier: an index by key, and for each kind a queue from which the oldest leave. An item that is
+ * read while in the older half of its queue moves to the end, which comes close to LRU with few writes.
  */
 export class Shelf {
   readonly #environment: Environment
-  readonly #capacity: number
-  readonly #onDropped: (file: BodyFile) => void
+  readonly #options: ShelfOptions
   readonly #index
-  readonly #queue
+  readonly #queues
   readonly #totals
 
-  constructor(environment: Environment, capacity: number, onDropped: (file: BodyFile) => void) {
+  constructor(environment: Environment, options: ShelfOptions) {
+    const queue = (name: string) => environment.table<Buffer, number>(name, { encoding: 'binary' })
     this.#environment = environment
-    this.#capacity = capacity
-    this.#onDropped = onDropped
+    this.#options = options
     this.#index = environment.table<Row, Buffer>('index', { keyEncoding: 'binary', encoding: 'msgpack' })
-    this.#queue = environment.table<Buffer, number>('queue', { encoding: 'binary' })
+    this.#queues = { inline: queue('inline'), files: queue('files') }
     this.#totals = environment.table<Totals, string>('totals', { encoding: 'json' })
   }
 
@@ -56,9 +81,10 @@ export class Shelf {
     return this.#environment.read(() => {
       const item = this.#item(id)
       if (!item || item.expiresAt <= Date.now()) return undefined
-      const content = item.file ?? this.#queue.getBinary(item.place)?.subarray(KEY_SIZE)
-      const { first, next, cost } = this.#readTotals()
-      const isAtRisk = cost > this.#capacity / 2 && item.place < (first + next) / 2
+      const content = item.file ?? this.#queues.inline.getBinary(item.place)?.subarray(KEY_SIZE)
+      const totals = this.#readTotals()
+      const { first, next, cost } = totals[kindOf(item)]
+      const isAtRisk = cost > this.#capacity(kindOf(item), totals) / 2 && item.place < (first + next) / 2
       // If this fails the item only leaves sooner.
       if (content && isAtRisk) this.#requeue(id, item.place, content).catch(() => {})
       return content
@@ -71,13 +97,13 @@ export class Shelf {
   }
 
   /** Resolves with false if the key holds an item of a higher rank. */
-  put(key: string, content: Content, { rank, expiresAt }: Pick<Item, 'rank' | 'expiresAt'>): Promise<boolean> {
+  put(key: string, content: Content, standing: Standing): Promise<boolean> {
     const id = Buffer.from(key, 'hex')
     return this.#change((totals, dropped) => {
       const old = this.#item(id)
-      if (old && old.rank > rank && old.expiresAt > Date.now()) return false
+      if (old && old.rank > standing.rank && old.expiresAt > Date.now()) return false
       if (old) this.#remove(id, old, totals, dropped)
-      this.#append(id, content, { rank, expiresAt }, totals)
+      this.#append(id, content, standing, totals)
       return true
     })
   }
@@ -90,10 +116,15 @@ export class Shelf {
     })
   }
 
+  #capacity(kind: Kind, { inlinePeak }: Totals): number {
+    const { size, keptForFiles } = this.#options
+    return kind === 'inline' ? (size - keptForFiles) * FILL : Math.max(keptForFiles, size - inlinePeak / FILL) * 0.95
+  }
+
   #requeue(id: Buffer, place: number, content: Content): Promise<void> {
     return this.#change((totals) => {
       const item = this.#item(id)
-      if (item?.place !== place) return
+      if (item?.place !== place || !item.file !== content instanceof Uint8Array) return
       this.#remove(id, item, totals, [])
       this.#append(id, content, item, totals)
     })
@@ -104,50 +135,49 @@ export class Shelf {
     const result = await this.#environment.write(() => {
       const totals = this.#readTotals()
       const outcome = action(totals, dropped)
-      if (totals.cost > this.#capacity) this.#evict(totals, dropped)
+      this.#evict('inline', totals, dropped)
+      totals.inlinePeak = Math.max(totals.inlinePeak, totals.inline.cost)
+      this.#evict('files', totals, dropped)
       this.#totals.put(TOTALS, totals)
       return outcome
     })
     // Only after the commit, or a failed one would leave an item without its file.
-    for (const file of dropped) this.#onDropped(file)
+    for (const file of dropped) this.#options.onDropped(file)
     return result
   }
 
-  /** Bounded, so that a tier which has been made much smaller shrinks over many writes and does not stall one. */
-  #evict(totals: Totals, dropped: BodyFile[]): void {
-    const goal = Math.max(this.#capacity - EVICTION_SLACK, this.#capacity * 0.98)
-    const limit = totals.cost - this.#capacity > this.#capacity ? MAX_EVICTIONS : Number.POSITIVE_INFINITY
-    const leaving: number[] = []
-    let cost = totals.cost
-    for (const { key: place, value } of this.#queue.getRange({ start: totals.first })) {
-      if (cost <= goal || leaving.length >= limit) break
-      leaving.push(place)
-      cost -= this.#item(value.subarray(0, KEY_SIZE))?.cost ?? 0
-    }
-    for (const place of leaving) {
-      const id = (this.#queue.getBinary(place) as Buffer).subarray(0, KEY_SIZE)
+  #evict(kind: Kind, totals: Totals, dropped: BodyFile[]): void {
+    const capacity = this.#capacity(kind, totals)
+    if (totals[kind].cost <= capacity) return
+    const goal = Math.max(capacity - EVICTION_SLACK, capacity * 0.98)
+    const queue = this.#queues[kind]
+    for (let count = 0; totals[kind].cost > goal && count < MAX_EVICTIONS; count++) {
+      const [place] = queue.getKeys({ start: totals[kind].first, limit: 1 })
+      if (place === undefined) return
+      const id = (queue.getBinary(place) as Buffer).subarray(0, KEY_SIZE)
       const item = this.#item(id)
-      if (item?.place === place) this.#remove(id, item, totals, dropped)
-      else this.#queue.remove(place)
-      totals.first = place + 1
+      if (item?.place === place && kindOf(item) === kind) this.#remove(id, item, totals, dropped)
+      else queue.remove(place)
+      totals[kind].first = place + 1
     }
   }
 
-  #append(id: Buffer, content: Content, { rank, expiresAt }: Pick<Item, 'rank' | 'expiresAt'>, totals: Totals): void {
-    const [place, cost] = [totals.next++, costOf(content)]
+  #append(id: Buffer, content: Content, { rank, expiresAt }: Standing, totals: Totals): void {
     const isInline = content instanceof Uint8Array
-    totals.cost += cost
+    const kind = isInline ? 'inline' : 'files'
+    const [place, cost] = [totals[kind].next++, costOf(content)]
+    totals[kind].cost += cost
     this.#index.put(
       id,
       isInline ? [rank, expiresAt, place, cost] : [rank, expiresAt, place, cost, content.name, content.length],
     )
-    this.#queue.putSync(place, isInline ? Buffer.concat([id, content]) : id, { append: true })
+    this.#queues[kind].putSync(place, isInline ? Buffer.concat([id, content]) : id, { append: true })
   }
 
   #remove(id: Buffer, item: Item, totals: Totals, dropped: BodyFile[]): void {
     this.#index.remove(id)
-    this.#queue.remove(item.place)
-    totals.cost -= item.cost
+    this.#queues[kindOf(item)].remove(item.place)
+    totals[kindOf(item)].cost -= item.cost
     if (item.file) dropped.push(item.file)
   }
 
@@ -159,18 +189,7 @@ export class Shelf {
   }
 
   #readTotals(): Totals {
-    return this.#totals.get(TOTALS) ?? { first: 1, next: 1, cost: 0 }
+    const empty = () => ({ first: 1, next: 1, cost: 0 })
+    return this.#totals.get(TOTALS) ?? { inline: empty(), files: empty(), inlinePeak: 0 }
   }
 }
-
-/** The queue's places run from `first` up to but not including `next`. */
-interface Totals {
-  first: number
-  next: number
-  cost: number
-}
-
-const TOTALS = 'totals'
-/** Evicting a little more than is needed spares most writes the work. */
-const EVICTION_SLACK = 256 * KB
-const MAX_EVICTIONS = 1000

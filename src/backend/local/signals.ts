@@ -15,7 +15,7 @@ export class Signals {
   constructor(directory: string) {
     this.#directory = directory
     try {
-      mkdirSync(directory, { recursive: true })
+      mkdirSync(directory, { recursive: true, mode: 0o700 })
       this.#watcher = watch(directory, { persistent: false }, (_, name) => this.#watchers.wake(name ?? ''))
       this.#watcher.on('error', () => {})
     } catch {
