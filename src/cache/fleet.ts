@@ -5,7 +5,7 @@ import { sha256 } from '../support/digest.ts'
 import { SECOND } from '../support/units.ts'
 import { Breaker } from './breaker.ts'
 import type { Entry } from './entry.ts'
-import { readThrough } from './read-through.ts'
+import { type Found, readThrough } from './read-through.ts'
 import { READ_DEADLINE } from './store-tiers.ts'
 import type { Visit } from './visit.ts'
 
@@ -69,7 +69,7 @@ export class Lease {
 }
 
 /** Either another node's fetch has brought an entry, or this node is to fetch, with the lease if it has one. */
-export type Turn = { readonly foundIn: string } | { readonly lease: Lease | undefined }
+export type Turn = { readonly found: Found } | { readonly lease: Lease | undefined }
 
 export interface Queueing {
   readonly vary: readonly string[]
@@ -147,8 +147,8 @@ export class Fleet {
         if (lease || (waitedOn.size > 0 && !waitedOn.has(state.token))) {
           const loaded = await readThrough(visit, { willDo, afresh: true })
           const hasOtherVary = loaded.vary !== undefined && loaded.vary.join() !== vary.join()
-          if (loaded.tier || hasOtherVary) void lease?.release()
-          if (loaded.tier) return { foundIn: loaded.tier }
+          if (loaded.found || hasOtherVary) void lease?.release()
+          if (loaded.found) return { found: loaded.found }
           if (hasOtherVary) return { vary: loaded.vary }
           if (lease || waitedOn.size >= MAX_HOLDERS) return { lease }
         }

@@ -7,6 +7,7 @@ import { SECOND } from '../support/units.ts'
 import type { Entry } from './entry.ts'
 import { type Fill, fill, type Plan, release } from './fill.ts'
 import type { Fleet } from './fleet.ts'
+import type { Found } from './read-through.ts'
 import type { Call } from './upstream.ts'
 import type { Visit } from './visit.ts'
 
@@ -16,7 +17,7 @@ const GRACE = SECOND
 const MAX_SPECULATIVE_FLIGHTS = 2
 
 /** What came of a flight. With `found`, another node's fetch has brought an entry, which is now in memory. */
-export type Landing = Fill | { readonly kind: 'found'; readonly tier: string }
+export type Landing = Fill | ({ readonly kind: 'found' } & Found)
 
 /** A fetch that any number of requests can wait on. It belongs to none of them. */
 export class Flight {
@@ -155,7 +156,7 @@ async function fillForFleet(
     willDo,
     doubts: (position) => purges.doubts({ host, target, tags: plan.stale?.tags }, position),
   })
-  if ('foundIn' in turn) return { kind: 'found', tier: turn.foundIn }
+  if ('found' in turn) return { kind: 'found', ...turn.found }
   const { lease } = turn
   // Looked up afresh, since the wait may have brought a purge or a later entry.
   const result = await fill(visit, { ...plan, stale: memory.find(visit, clock.now()), lease }, call)

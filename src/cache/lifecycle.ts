@@ -111,12 +111,13 @@ async function miss(visit: Visit): Promise<Reply> {
 
   const arrivedAt = node.clock.now()
   const waitUntil = arrivedAt + rules.collapseTimeout
-  let tier = loaded?.tier
+  let found = loaded?.found
   let vary = loaded?.vary ?? node.memory.varyOf(visit.key)
   let mayCollapse = !wishes.noCache && !wishes.noStore && wishes.maxAge !== 0
   for (let waits = 0; ; waits++) {
     const now = node.clock.now()
-    const stale = node.memory.find(visit, now)
+    const stale = node.memory.find(visit, now, found?.entry)
+    const tier = found?.tier
     const reply = stale && reuseOf(visit, stale, now, tier ?? 'memory')
     if (reply) return reply
     if (stale && tier && waits > 0 && wasWorthTheWait(visit, stale, arrivedAt)) {
@@ -135,8 +136,8 @@ async function miss(visit: Visit): Promise<Reply> {
     const result = await (flight?.wait(visit.caller.cancellation, waitUntil - now) ??
       node.flights.start(visit, vary, { stale, mode: 'whole' }).lead(visit))
 
-    tier = result?.kind === 'found' ? result.tier : undefined
-    if (result?.kind === 'found') vary = node.memory.varyOf(visit.key)
+    found = result?.kind === 'found' ? result : undefined
+    if (result?.kind === 'found') vary = result.entry.variant.names
     else if (result) {
       if (!flight) return lead(visit, result, forward)
       const shared = await follow(visit, { flight, result, wasQueued, isRetry: waits > 0, forward })

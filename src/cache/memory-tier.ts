@@ -38,10 +38,10 @@ export class MemoryTier {
     return this.#entries.bytes
   }
 
-  /** The newest entry that answers this request, fresh or not. */
-  find({ key, request, audience, aliases }: Lookup, now: number): Entry | undefined {
+  /** The newest entry that answers this request, fresh or not. `loaded` stands in if the key has just been evicted. */
+  find({ key, request, audience, aliases }: Lookup, now: number, loaded?: Entry): Entry | undefined {
     let matches: ReturnType<typeof variantMatcher> | undefined
-    for (const entry of this.#entries.get(key) ?? NONE) {
+    for (const entry of this.#entries.get(key) ?? (loaded ? [loaded] : NONE)) {
       if (entry.variant.names.length > 0) {
         matches ??= variantMatcher(request.fields)
         if (!matches(entry.variant)) continue

@@ -2,9 +2,14 @@ import type { Entry } from './entry.ts'
 import { entryOf, needsPolish, polished } from './presentation.ts'
 import type { Visit } from './visit.ts'
 
+export interface Found {
+  readonly entry: Entry
+  readonly tier: string
+}
+
 export interface Loaded {
-  /** The tier from which an entry came that will do, if one did. It is now in memory. */
-  readonly tier: string | undefined
+  /** An entry that will do, and its tier. It is in memory, though a small memory may have dropped it again. */
+  readonly found?: Found | undefined
   /** On what the key varies, if a tier knew. */
   readonly vary: readonly string[] | undefined
 }
@@ -20,7 +25,7 @@ export async function readThrough(visit: Visit, { willDo, afresh }: Search): Pro
   const { node } = visit.engine
   let known: Loaded['vary']
   // Until the node has read the purge log, it cannot tell which of them have been purged.
-  if (node.view?.hasCaughtUp === false) return { tier: undefined, vary: known }
+  if (node.view?.hasCaughtUp === false) return { vary: known }
 
   for await (const { tier, reply, vary } of node.stores.read(visit, { afresh })) {
     known ??= vary
@@ -37,7 +42,7 @@ export async function readThrough(visit: Visit, { willDo, afresh }: Search): Pro
       }
     }
     const entry = node.memory.find(visit, node.clock.now())
-    if (entry && willDo(entry)) return { tier, vary }
+    if (entry && willDo(entry)) return { found: { entry, tier }, vary }
   }
-  return { tier: undefined, vary: known }
+  return { vary: known }
 }

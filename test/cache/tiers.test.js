@@ -124,6 +124,16 @@ describe('stores behind memory', () => {
     }
   })
 
+  test('serve a crowd that is larger than memory', async () => {
+    const [far, paths] = [mapStore('far'), times(200, (n) => `/${n}`)]
+    const node = site({ ...memory({ size: '64KB' }), stores: [far] }, () => fresh('x'.repeat(1000)))
+    for (const path of paths) await node.get(path)
+    await until(() => far.values.size === 200)
+    expect(new Set((await Promise.all(paths.map((path) => node.get(path)))).map(({ cache }) => cache))).toEqual(
+      new Set(['HIT']),
+    )
+  })
+
   test('are not believed by a process with a purge log of its own', async () => {
     const { far, a, join } = fleet()
     await a.get('/')

@@ -118,7 +118,7 @@ export class Connection {
       const reply = isRefused ? problemReply(request) : this.#dispatch(request, exchange)
       if (!(reply instanceof Promise)) this.#send(exchange, reply)
       else {
-        this.#open.add(exchange)
+        this.#watch(exchange)
         reply.then((ready) => this.#send(exchange, ready)).catch((error) => this.#fail(exchange, error))
       }
     } catch (error) {
@@ -166,7 +166,7 @@ export class Connection {
       if (isStream(body)) cancellation.onCancel(() => body.cancel())
       writeHead(outgoing, reply)
       if (isStream(body) && outgoing.req.method !== 'HEAD') {
-        this.#open.add(exchange)
+        this.#watch(exchange)
         writeStream(outgoing, body, cancellation).then(
           () => this.#finish(exchange),
           (error) => this.#fail(exchange, error),
@@ -175,8 +175,15 @@ export class Connection {
       }
       discard(body)
       outgoing.end(body instanceof Uint8Array ? body : undefined)
+      if (this.#socket.writableLength > 0) this.#socket.setTimeout(this.#service.stall)
     }
     this.#finish(exchange)
+  }
+
+  /** A hit that the socket takes at once needs no timer, and setting one costs it several percent. */
+  #watch(exchange: Exchange): void {
+    if (this.#open.size === 0) this.#socket.setTimeout(this.#service.stall)
+    this.#open.add(exchange)
   }
 
   #finish(exchange: Exchange): void {

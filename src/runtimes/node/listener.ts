@@ -53,7 +53,6 @@ export async function listen(dispatch: Dispatch, options: ListenOptions): Promis
   })
   // Node would otherwise drop the fields past its count without a word.
   server.maxHeadersCount = 0
-  server.timeout = timeouts.stall
 
   server.on('connection', (socket: Socket) => {
     if (connections.has(socket)) return
