@@ -118,7 +118,8 @@ for (const { name, isMissing, args } of BACKENDS) {
       await held.arrived
       nodes[0].signal('SIGSTOP')
       origin.reply('/a', { cc: 'max-age=600', body: 'v2' })
-      expect((await nodes[1].get('/a')).body).toBe('v2')
+      // The third node can have it only once the second has written it.
+      for (const node of nodes.slice(1)) expect((await node.get('/a')).body).toBe('v2')
       held.release()
       nodes[0].signal('SIGCONT')
       expect((await early).body).toBe('v1')
