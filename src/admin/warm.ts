@@ -12,7 +12,7 @@ import { MINUTE } from '../support/units.ts'
 import { MAX_DOCUMENT, textOf, unreadable } from './document.ts'
 import { parseSitemap } from './sitemap.ts'
 
-export const MAX_URLS = 500_000
+const MAX_URLS = 500_000
 const MAX_SITEMAPS = 1000
 const MAX_LISTED_FAILURES = 100
 const MAX_REDIRECTS = 5

@@ -49,6 +49,6 @@ export function markUncacheable(visit: Visit): void {
   node.sweeper.schedule()
 }
 
-function behindReply({ caller }: Visit, work: Promise<unknown>): void {
+export function behindReply({ caller }: Visit, work: Promise<unknown>): void {
   caller.waitUntil?.(work)
 }

@@ -1,4 +1,5 @@
 import type { Entry } from './entry.ts'
+import { behindReply } from './keeping.ts'
 import { entryOf, needsPolish, polished } from './presentation.ts'
 import type { Visit } from './visit.ts'
 
@@ -37,8 +38,7 @@ export async function readThrough(visit: Visit, { willDo, afresh }: Search): Pro
       const loaded = needsPolish(visit, plain) ? await polished(visit, plain) : plain
       if (node.memory.isLive(loaded, node.clock.now()) && node.memory.put(visit, loaded)) {
         node.sweeper.schedule()
-        const writing = node.stores.write(visit, loaded, { rank: loaded.requestedAt * 1000, above: tier })
-        visit.caller.waitUntil?.(writing)
+        behindReply(visit, node.stores.write(visit, loaded, { rank: loaded.requestedAt * 1000, above: tier }))
       }
     }
     const entry = node.memory.find(visit, node.clock.now())

@@ -10,7 +10,7 @@ export function isToken(text: string): boolean {
   return TOKEN.test(text)
 }
 
-export function isNamed(name: string, lowerCase: string): boolean {
+function isNamed(name: string, lowerCase: string): boolean {
   return name.length === lowerCase.length && (name === lowerCase || name.toLowerCase() === lowerCase)
 }
 

@@ -64,6 +64,20 @@ describe('a shared body', () => {
     ...more,
   })
 
+  /** Three readers read or leave in the given order, and those who stay then read to the end. */
+  async function expectEveryReaderGets(whole, body, order) {
+    const readers = [0, 1, 2].map(() => ({ stream: body.open(async () => whole), got: [], left: false }))
+    for (const { reader, leaves } of order) {
+      const turn = readers[reader]
+      turn.left ||= leaves
+      if (turn.left) turn.stream.cancel()
+      else turn.got.push((await turn.stream.read()) ?? Buffer.alloc(0))
+    }
+    for (const { stream, got } of readers.filter(({ left }) => !left)) {
+      expect(Buffer.concat([...got, await drain(stream)]).equals(whole)).toBe(true)
+    }
+  }
+
   test('gives every reader the same bytes in any interleaving, kept or not, and returns its budget', async () => {
     // Chunks this large make a slow reader fall out of the window.
     const blocks = [1, 2, 3].map((fill) => Buffer.alloc(fill * 700_000, fill))
@@ -83,16 +97,7 @@ describe('a shared body', () => {
           const whole = Buffer.concat(chunks)
           const options = optionsWith({ limit, budget: { available: room } })
           const body = new SharedBody(streamOf(chunks), options)
-          const readers = [0, 1, 2].map(() => ({ stream: body.open(async () => whole), got: [], left: false }))
-          for (const { reader, leaves } of order) {
-            const turn = readers[reader]
-            turn.left ||= leaves
-            if (turn.left) turn.stream.cancel()
-            else turn.got.push((await turn.stream.read()) ?? Buffer.alloc(0))
-          }
-          for (const { stream, got } of readers.filter(({ left }) => !left)) {
-            expect(Buffer.concat([...got, await drain(stream)]).equals(whole)).toBe(true)
-          }
+          await expectEveryReaderGets(whole, body, order)
           const ending = await body.ending
           expect(ending instanceof Uint8Array && whole.equals(ending)).toBe(whole.length <= Math.min(limit, room))
           expect(options.budget.available).toBe(room)
@@ -122,16 +127,7 @@ describe('a shared body', () => {
         const feed = new Feed(isDeclared ? whole.length : undefined, { clock: manualClock(), timeout: 1e9 })
         const spool = (rest) => new SpooledBody(rest, { files, limit, feed, report() {} })
         const body = new SharedBody(streamOf(chunks), optionsWith({ feed, limit: memory, spool }))
-        const readers = [0, 1, 2].map(() => ({ stream: body.open(async () => whole), got: [], left: false }))
-        for (const { reader, leaves } of order) {
-          const turn = readers[reader]
-          turn.left ||= leaves
-          if (turn.left) turn.stream.cancel()
-          else turn.got.push((await turn.stream.read()) ?? Buffer.alloc(0))
-        }
-        for (const { stream, got } of readers.filter(({ left }) => !left)) {
-          expect(Buffer.concat([...got, await drain(stream)])).toEqual(whole)
-        }
+        await expectEveryReaderGets(whole, body, order)
         const ending = await body.ending.then((result) => result.ending ?? result)
         expect(typeof ending !== 'string' && whole.equals(ending)).toBe(
           whole.length <= Math.max(memory, Math.min(limit, room)),
