@@ -7,7 +7,7 @@ import { discard, isStream, readUpTo } from '../support/bytes.ts'
 import { Cancellation } from '../support/cancellation.ts'
 import { systemClock } from '../support/clock.ts'
 import { ForeshoreError } from '../support/errors.ts'
-import { check, listOf, options, parsedBy, wholeNumber } from '../support/schema.ts'
+import { check, listOf, options, parsedBy, secret, wholeNumber } from '../support/schema.ts'
 import { MINUTE } from '../support/units.ts'
 import { MAX_DOCUMENT, textOf, unreadable } from './document.ts'
 import { parseSitemap } from './sitemap.ts'
@@ -35,12 +35,7 @@ const schema = options({
   headers: v.optional(
     v.record(
       v.pipe(v.string(), v.check(isToken, 'is not a field name')),
-      // A bad value is replaced, so that no message shows what may be a credential.
-      v.pipe(
-        v.unknown(),
-        v.transform((value) => (typeof value === 'string' && /^[\t -~]*$/.test(value) ? value : {})),
-        v.string('is not ASCII text'),
-      ),
+      secret(/^[\t -~]*$/, 'is not ASCII text'),
       'is not an object',
     ),
     {},

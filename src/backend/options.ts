@@ -25,3 +25,7 @@ export const fleetEntries = {
   whenCutOff: v.optional(whenCutOff, 'serve'),
   clock,
 }
+
+export function tlsOptions<Options>() {
+  return v.optional(v.custom<Options>((input) => typeof input === 'object', 'is not an object'))
+}

@@ -40,6 +40,9 @@ export interface Coordinator {
   readonly purgeLog: PurgeLog
   /** Without them, each process makes its own fetch. */
   readonly leases?: Leases | undefined
+  readonly locks?: LockTable | undefined
+  readonly counters?: Counters | undefined
+  readonly values?: ValueTable | undefined
 }
 
 /** Short leases, by which one node fetches for all. Names are 64 hexadecimal digits, and times are in milliseconds. */
@@ -119,6 +122,95 @@ export interface PurgeResult {
   readonly complete: boolean
   /** The purge's number in the log. */
   readonly sequence: number
+}
+
+/** Named locks. Times are epoch milliseconds on the coordinator's clock, and lengths of time are milliseconds. */
+export interface LockTable {
+  /** The coordinator's clock, if that is in this process. */
+  readonly clock?: Clock | undefined
+  /**
+   * One atomic step, which resolves only once it is as durable as the engine can make it. Any request may be repeated,
+   * and those that one process makes with one id take effect in order.
+   */
+  apply(name: string, request: LockRequest): Promise<LockAnswer>
+  /** Calls `wake` with the lease when the lock is handed to `id`, or without when `id` should ask. It may fail to. */
+  watch(name: string, id: string, wake: (lease?: LockLease) => void): () => void
+}
+
+export type LockRequest =
+  /** With `queue`, it takes or keeps a place among the waiters; without, it gives that up. A holder is renewed. */
+  | { readonly action: 'acquire'; readonly id: string; readonly ttl: number; readonly queue: boolean }
+  /** It never shortens a lease, and never takes one again. The default `ttl` is the last one given. */
+  | { readonly action: 'renew'; readonly id: string; readonly ttl?: number | undefined }
+  /** Both give up a place among the waiters. Only `release` gives up the lock. */
+  | { readonly action: 'release' | 'leave'; readonly id: string }
+  | { readonly action: 'status' }
+
+export interface LockLease {
+  readonly token: number
+  readonly expiresAt: number
+}
+
+export type LockAnswer = { readonly now: number } & (
+  | { readonly outcome: 'granted'; readonly lease: LockLease }
+  /** To keep its place, the waiter must ask again at `askAt`. */
+  | { readonly outcome: 'queued'; readonly askAt: number }
+  | { readonly outcome: 'status'; readonly lease: LockLease | undefined; readonly waiters: number }
+  | { readonly outcome: 'busy' | 'released' | 'not-held' | 'queue-full' | 'table-full' }
+)
+
+/** Counts requests against limits. */
+export interface Counters {
+  /** Atomic. A key is 64 hexadecimal digits, and always comes with the same algorithm, limit and window. */
+  take(key: string, charge: Charge): Promise<Verdict | 'full'>
+}
+
+export interface Charge {
+  readonly algorithm: 'fixed-window' | 'gcra'
+  readonly limit: number
+  /** In milliseconds. */
+  readonly window: number
+  readonly cost: number
+}
+
+export interface Verdict {
+  readonly allowed: boolean
+  /** How much more would be allowed at this moment. */
+  readonly remaining: number
+  /** Milliseconds until the whole limit is free again. */
+  readonly resetIn: number
+  /** Milliseconds until a request that was refused would be allowed, or 0. */
+  readonly retryIn: number
+}
+
+/** A few small texts, of which every node keeps a copy. Each write has a version higher than any before. */
+export interface ValueTable {
+  write(write: ValueWrite): Promise<WriteAnswer>
+  /** `after` is the revision that the caller has, or 0. Resolves with `undefined` if that is still the revision. */
+  read(after: number): Promise<ValueListing | undefined>
+  /** Calls `wake` after a write by any node. It may fail to. */
+  watch(wake: () => void): () => void
+}
+
+export interface ValueWrite {
+  readonly key: string
+  /** Without it, the key is deleted. */
+  readonly json: string | undefined
+  /** The version that the key must have. That of an absent key is 0. */
+  readonly ifVersion: number | undefined
+}
+
+export interface WriteAnswer {
+  readonly outcome: 'written' | 'absent' | 'conflict' | 'full'
+  /** That of the write, or else the key's. */
+  readonly version: number
+}
+
+export interface ValueListing {
+  /** The version of the last write. */
+  readonly revision: number
+  /** Every key. Only those written after the caller's revision have their JSON. */
+  readonly entries: readonly { readonly key: string; readonly version: number; readonly json: string | undefined }[]
 }
 
 /** Holds the bodies that are too large for memory. Like a store, it may lose any of them. */

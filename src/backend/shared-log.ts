@@ -1,4 +1,4 @@
-import { systemClock, within, withinDeadline } from '../support/clock.ts'
+import { pause, systemClock, within, withinDeadline } from '../support/clock.ts'
 import { randomHex } from '../support/digest.ts'
 import { MB, SECOND } from '../support/units.ts'
 import type { LogView, Purge, PurgeFollower, PurgeLog, PurgeRecord, PurgeResult } from './ports.ts'
@@ -158,7 +158,7 @@ export class SharedLog implements PurgeLog, LogView {
 
   async #spaceBatches(): Promise<void> {
     const early = this.#lastBatchAt + BATCH_INTERVAL - performance.now()
-    if (early > 0) await new Promise<void>((resolve) => systemClock.after(early, resolve))
+    if (early > 0) await pause(early)
     this.#lastBatchAt = performance.now()
   }
 

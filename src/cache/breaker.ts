@@ -1,5 +1,5 @@
 import { type Clock, withinDeadline } from '../support/clock.ts'
-import { ForeshoreError, systemCode } from '../support/errors.ts'
+import { ForeshoreError, reasonOf } from '../support/errors.ts'
 import { SECOND } from '../support/units.ts'
 
 const FAILURES_TO_OPEN = 3
@@ -41,10 +41,4 @@ export class Breaker {
       return undefined
     }
   }
-}
-
-/** Only our own messages are known to be free of secrets. */
-export function reasonOf(cause: unknown): string {
-  const reason = cause instanceof ForeshoreError ? cause.message : systemCode(cause)
-  return reason ? `: ${reason}` : ''
 }

@@ -1,10 +1,9 @@
-import * as v from 'valibot'
 import type { Backend, BodyFiles, LogView, Purge, PurgeLog, PurgeResult } from '../backend/ports.ts'
+import { useBackend } from '../backend/users.ts'
 import { type Clock, withinDeadline } from '../support/clock.ts'
 import { randomHex } from '../support/digest.ts'
-import { ForeshoreError } from '../support/errors.ts'
+import { ForeshoreError, reasonOf } from '../support/errors.ts'
 import { SECOND } from '../support/units.ts'
-import { reasonOf } from './breaker.ts'
 import { Fleet } from './fleet.ts'
 import { Flights } from './flights.ts'
 import { Invalidations } from './invalidations.ts'
@@ -18,11 +17,6 @@ import { Sweeper } from './sweeper.ts'
 import { UncacheableKeys } from './uncacheable.ts'
 
 const PURGE_DEADLINE = 20 * SECOND
-
-export const backendSchema = v.custom<Backend>(
-  (input) => typeof Object(input).coordinator === 'object',
-  'is not a backend; make one with memory(), local() or redis()',
-)
 
 type Report = (error: unknown) => void
 
@@ -96,13 +90,15 @@ export class CacheNode {
   /** Counts a cache or gateway among the users of the backend, and returns the way out. The last to leave closes it. */
   join(report: Report): () => Promise<void> {
     const user = { report }
+    const leave = useBackend(this.#backend)
     this.#users.add(user)
     return async () => {
       if (!this.#users.has(user)) return
       await this.stores.flush()
       const isLast = this.#users.size === 1
       if (isLast) await Promise.all([this.#invalidations.close(), this.fleet?.flush()])
-      if (this.#users.delete(user) && this.#users.size === 0) await this.#backend.close()
+      this.#users.delete(user)
+      await leave()
     }
   }
 

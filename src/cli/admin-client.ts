@@ -13,9 +13,14 @@ export const ADMIN_FLAGS_HELP = `  --json                 Print the result as JS
 
 FORESHORE_ADMIN_TOKEN, if set, is used in place of the token in the data directory.`
 
+const problemSchema = v.object({ code: v.optional(v.string()), detail: v.string() })
+
 export interface AdminCall {
   readonly route: string
-  readonly body: object
+  /** Default POST. */
+  readonly method?: string
+  readonly body?: unknown
+  readonly headers?: Record<string, string>
   readonly accept?: string
   readonly signal: AbortSignal
 }
@@ -24,26 +29,31 @@ export function adminFailure(message: string, cause?: unknown): ForeshoreError {
   return new ForeshoreError('admin-failed', message, { cause })
 }
 
-/** Finds the running gateway and posts to it. Anything but success becomes an error that says what to do. */
-export async function callAdmin(
-  flags: Flags<typeof ADMIN_FLAGS>,
-  { route, body, accept, signal }: AdminCall,
-): Promise<Response> {
-  const directory = flags['data-dir'] ?? DEFAULT_DATA_DIR
-  const given = flags['admin-port'] ?? (await savedAdminPort(directory)) ?? DEFAULT_ADMIN_PORT
-  const admin = `http://127.0.0.1:${check(port, given, { root: '--admin-port' })}`
-  const token = tokenFromEnvironment() ?? (await savedToken(directory))
-  if (!token) {
-    const advice = 'run this where the gateway runs, give its --data-dir, or set FORESHORE_ADMIN_TOKEN'
-    throw new ForeshoreError('admin-token', `There is no admin token in ${directory}; ${advice}`)
-  }
+export async function adminUrl(flags: Flags<typeof ADMIN_FLAGS>): Promise<string> {
+  const given =
+    flags['admin-port'] ?? (await savedAdminPort(flags['data-dir'] ?? DEFAULT_DATA_DIR)) ?? DEFAULT_ADMIN_PORT
+  return `http://127.0.0.1:${check(port, given, { root: '--admin-port' })}`
+}
 
+export async function adminToken(flags: Flags<typeof ADMIN_FLAGS>): Promise<string> {
+  const directory = flags['data-dir'] ?? DEFAULT_DATA_DIR
+  const token = tokenFromEnvironment('FORESHORE_ADMIN_TOKEN') ?? (await savedToken(directory))
+  if (token) return token
+  const advice = 'run this where the gateway runs, give its --data-dir, or set FORESHORE_ADMIN_TOKEN'
+  throw new ForeshoreError('admin-token', `There is no admin token in ${directory}; ${advice}`)
+}
+
+/** Finds the running gateway and calls it. Anything but success becomes an error that says what to do. */
+export async function callAdmin(flags: Flags<typeof ADMIN_FLAGS>, call: AdminCall): Promise<Response> {
+  const { route, method = 'POST', body, accept, signal } = call
+  const [admin, token] = [await adminUrl(flags), await adminToken(flags)]
   const headers = {
+    ...call.headers,
     Authorization: `Bearer ${token}`,
     'Content-Type': 'application/json',
     Accept: accept ?? 'application/json',
   }
-  const init = { method: 'POST', headers, body: JSON.stringify(body), redirect: 'manual', signal } as const
+  const init = { method, headers, body: JSON.stringify(body), redirect: 'manual', signal } as const
   const response = await fetch(`${admin}/${route}`, init).catch((cause) => {
     const advice = 'start one, or give its --admin-port'
     throw adminFailure(`No gateway answered at ${admin} (${systemCode(cause) ?? 'no reply'}); ${advice}`, cause)
@@ -51,10 +61,11 @@ export async function callAdmin(
   if (response.ok) return response
 
   const problem: unknown = await response.json().catch(() => undefined)
-  const detail = v.is(v.object({ detail: v.string() }), problem) ? problem.detail : 'is this the admin port?'
+  const { code, detail } = v.is(problemSchema, problem) ? problem : { code: '', detail: 'is this the admin port?' }
+  if (code === 'no-value' || code === 'value-conflict') throw adminFailure(detail)
   const advice: Record<number, string> = {
     401: 'refused the token; check FORESHORE_ADMIN_TOKEN and --data-dir',
-    404: `has no ${route} route; start the gateway with a data directory or FORESHORE_ADMIN_TOKEN`,
+    404: `has no ${route.split('/')[0]} route; start the gateway with a data directory or FORESHORE_ADMIN_TOKEN, and an origin`,
   }
   throw adminFailure(`${admin} ${advice[response.status] ?? `answered ${response.status}: ${detail}`}`)
 }

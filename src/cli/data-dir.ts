@@ -17,8 +17,8 @@ function checked(token: string | undefined, source: string): string | undefined 
   throw usageError(`The token in ${source} has a space or a character outside ASCII; use one that a header can carry`)
 }
 
-export function tokenFromEnvironment(): string | undefined {
-  return checked(process.env.FORESHORE_ADMIN_TOKEN?.trim(), 'FORESHORE_ADMIN_TOKEN')
+export function tokenFromEnvironment(name: 'FORESHORE_ADMIN_TOKEN' | 'FORESHORE_LOCK_TOKEN'): string | undefined {
+  return checked(process.env[name]?.trim(), name)
 }
 
 async function readIfPresent(path: string): Promise<string | undefined> {

@@ -1,13 +1,16 @@
 import { setFlagsFromString } from 'node:v8'
-import { adminApi } from '../admin/api.ts'
+import { adminApi, type State, type Tokens } from '../admin/api.ts'
 import type { Site } from '../admin/warm.ts'
-import { createGateway, type Internals, internalsOf } from '../gateway/create-gateway.ts'
+import type { Backend } from '../backend/ports.ts'
+import { createGateway, type Gateway, type Internals, internalsOf } from '../gateway/create-gateway.ts'
+import type { Dispatch } from '../gateway/inbound.ts'
 import { addressOf } from '../http/address.ts'
 import { fetchDispatch } from '../runtimes/node/fetch-dispatch.ts'
 import { type Listener, listen } from '../runtimes/node/listener.ts'
 import { Cancellation } from '../support/cancellation.ts'
-import { ForeshoreError, hasCode, systemCode } from '../support/errors.ts'
+import { type ErrorHook, ForeshoreError, hasCode, reporter, systemCode } from '../support/errors.ts'
 import { MB } from '../support/units.ts'
+import { coordinate } from './coordination.ts'
 import { errorLog } from './error-log.ts'
 import type { Settings } from './settings.ts'
 
@@ -18,7 +21,7 @@ export interface Service {
   readonly trustedProxies?: readonly string[] | undefined
 }
 
-/** A gateway and its admin API, in this process or in several. */
+/** A gateway or a lock service, and its admin API, in this process or in several. */
 export interface Instance {
   readonly url: string
   readonly adminPort: number
@@ -26,43 +29,61 @@ export interface Instance {
   stop(): Promise<void>
 }
 
+/** With no service, the main port has the lock routes and nothing else. */
 export async function startInstance(
   settings: Settings,
-  service: Service,
-  token: string | undefined,
+  service: Service | undefined,
+  tokens: Tokens,
 ): Promise<Instance> {
-  const { origin, originTimeout, trustedProxies } = service
   fitHeapTo(settings.memorySize)
   const backend = await settings.openBackend()
-  const routes = [{ path: '/*', upstream: origin, cache: { originTimeout } }]
-  const gateway = createGateway({ routes, backend, trustedProxies, onError: errorLog() })
-  const { dispatch, report } = internalsOf(gateway) as Internals
-  const { view } = backend.coordinator.purgeLog
-  const steps: (() => Promise<void>)[] = []
+  const onError = errorLog()
+  const report = reporter(onError)
+  const { locks, values, canReachLocks, close } = coordinate(
+    backend,
+    (await settings.openLockBackend?.()) ?? backend,
+    report,
+  )
+  const gateway = service && gatewayFor(service, backend, onError)
+  const view = gateway && backend.coordinator.purgeLog.view
+  const listeners: Listener[] = []
   const stopping = new Cancellation()
   const stop = async () => {
     stopping.cancel()
-    for (const step of steps) await step()
-    await gateway.close()
+    for (const listener of listeners) await listener.close()
+    await locks.settled()
+    await gateway?.close()
+    await close()
+  }
+  const state = async (): Promise<State> => {
+    if (stopping.cancelled) return 'draining'
+    const isWhole =
+      (!view || view.state === 'current') && ((view && !settings.openLockBackend) || (await canReachLocks()))
+    return isWhole ? 'ready' : 'degraded'
+  }
+  const open = async (flag: string, dispatch: Dispatch, host: string, port: number) => {
+    listeners.push(await naming(flag, listen(dispatch, { host, port, report })))
+    return listeners.at(-1) as Listener
   }
 
   try {
     await view?.settled()
-    const server = await naming(
-      '--port',
-      listen(dispatch, { host: settings.host ?? '127.0.0.1', port: settings.port, report }),
-    )
-    steps.push(server.close)
-    const state = () => (stopping.cancelled ? 'draining' : view && view.state !== 'current' ? 'degraded' : 'ready')
-    const site = { dispatch, locate: locator(server.url, service), seesHttps: trustedProxies !== undefined }
-    const api = fetchDispatch(adminApi({ token, purge: gateway.purge, site, state, stopping, report }))
-    const admin = await naming('--admin-port', listen(api, { host: '127.0.0.1', port: settings.adminPort, report }))
-    steps.push(admin.close)
-    return { url: server.url, adminPort: admin.port, stop }
+    const common = { tokens, locks, state, stopping, report }
+    const dispatch = gateway ? (internalsOf(gateway) as Internals).dispatch : fetchDispatch(adminApi(common))
+    const { url } = await open('--port', dispatch, settings.host ?? '127.0.0.1', settings.port)
+    const site = service && { dispatch, locate: locator(url, service), seesHttps: service.trustedProxies !== undefined }
+    const api = adminApi({ ...common, values, cache: gateway && site && { purge: gateway.purge, site } })
+    const admin = await open('--admin-port', fetchDispatch(api), '127.0.0.1', settings.adminPort)
+    return { url, adminPort: admin.port, stop }
   } catch (error) {
     await stop()
     throw error
   }
+}
+
+function gatewayFor({ origin, originTimeout, trustedProxies }: Service, backend: Backend, onError: ErrorHook): Gateway {
+  const routes = [{ path: '/*', upstream: origin, cache: { originTimeout } }]
+  return createGateway({ routes, backend, trustedProxies, onError })
 }
 
 /** Finds the address that a client's request for a URL would have had. */

@@ -9,16 +9,20 @@ const COMMANDS = new Map<string, () => Promise<Command>>([
   ['demo', async () => (await import('./demo.ts')).demo],
   ['purge', async () => (await import('./purge.ts')).purge],
   ['warm', async () => (await import('./warm.ts')).warm],
+  ['lock', async () => (await import('./lock.ts')).lock],
+  ['values', async () => (await import('./values.ts')).values],
 ])
 
 const HELP = `Usage: foreshore COMMAND [flags]
 
 An exact HTTP cache in front of any origin.
 
-  serve    Run the caching proxy
+  serve    Run the caching proxy, or with no origin a lock service
   demo     Run it in front of a small, slow shop
   purge    Purge replies from a running gateway
   warm     Fill a running gateway's cache from a list or a sitemap
+  lock     Run a command under a lock
+  values   Read, write and watch live values
 
 Every command has --help. --version prints the version.
 
@@ -39,7 +43,8 @@ async function run([name, ...args]: string[]): Promise<number> {
   }
   const command = await COMMANDS.get(name)?.()
   if (!command) throw usageError(`${shown(name)} is not a command; ${suggestion(name, [...COMMANDS.keys()])}`)
-  return args.some(isHelp) ? print(command.help) : command.run(args)
+  const ownArgs = args.includes('--') ? args.slice(0, args.indexOf('--')) : args
+  return ownArgs.some(isHelp) ? print(command.help) : command.run(args)
 }
 
 function print(text: string): number {
@@ -54,6 +59,6 @@ export async function main(args: string[]): Promise<number> {
   } catch (error) {
     if (!(error instanceof ForeshoreError)) throw error
     console.error(`foreshore: ${error.message}`)
-    return hasCode(error, 'invalid-options', 'invalid-purge', 'invalid-warm') ? 2 : 1
+    return hasCode(error, 'invalid-options', 'invalid-purge', 'invalid-warm', 'invalid-lock', 'invalid-value') ? 2 : 1
   }
 }

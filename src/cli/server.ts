@@ -1,6 +1,7 @@
 // What `serve` and `demo` share: the admin token, starting up, and the drain on a signal.
 
 import { prepareDirectory } from '../backend/local/directory.ts'
+import { usageError } from './command.ts'
 import { announceAdminPort, ensureToken, tokenPath } from './data-dir.ts'
 import { type Service, startInstance } from './instance.ts'
 import type { Settings } from './settings.ts'
@@ -16,14 +17,17 @@ export interface Running {
 /** Serves until SIGTERM or SIGINT, and then drains. */
 export async function runServer(
   settings: Settings,
-  service: Service,
+  service: Service | undefined,
   announce: (running: Running) => void,
 ): Promise<void> {
-  const { directory, givenToken, workers } = settings
+  const { directory, givenToken, lockToken, workers } = settings
   const stopping = signalled()
   if (directory) prepareDirectory(directory)
   const token = givenToken ?? (directory && (await ensureToken(directory)))
-  const start = () => startInstance(settings, service, token)
+  if (lockToken !== undefined && lockToken === token) {
+    throw usageError('FORESHORE_LOCK_TOKEN is the same as the admin token, and so would open every route')
+  }
+  const start = () => startInstance(settings, service, { admin: token, lock: lockToken })
   if (isWorker) return work(start, stopping)
 
   const { url, adminPort, stop } = await (workers > 1 ? startWorkers(workers) : start())
@@ -31,7 +35,9 @@ export async function runServer(
   try {
     if (directory) withdraw = await announceAdminPort(directory, adminPort)
     const source = givenToken ? 'FORESHORE_ADMIN_TOKEN' : directory && tokenPath(directory)
-    const access = source ? `token in ${source}` : 'probes only; set FORESHORE_ADMIN_TOKEN to purge'
+    const access = source
+      ? `token in ${source}`
+      : `probes ${lockToken ? 'and locks ' : ''}only; set FORESHORE_ADMIN_TOKEN to purge`
     announce({
       url,
       adminLine: `Admin API on http://127.0.0.1:${adminPort} (${access})`,

@@ -10,6 +10,7 @@ import { redisUrl } from '../backend/redis/address.ts'
 import { check, port, shown, size, wholeNumber } from '../support/schema.ts'
 import { type Flags, usageError } from './command.ts'
 import { DEFAULT_ADMIN_PORT, tokenFromEnvironment } from './data-dir.ts'
+import { ETCD_FLAGS, ETCD_FLAGS_HELP, etcdFrom } from './etcd-flags.ts'
 
 export const SERVER_FLAGS = {
   host: 'text',
@@ -33,13 +34,15 @@ export const BACKEND_FLAGS = {
   redis: 'text',
   workers: 'text',
   'when-cut-off': 'text',
+  ...ETCD_FLAGS,
 } as const
 
 export const BACKEND_FLAGS_HELP = `  --disk-size SIZE       Bound on the cache on disk (default 2GB)
   --max-object-size SIZE The largest body to keep on disk (default 512MB)
   --workers N            Processes that share the port, the cache and --memory-size (default 1)
   --redis URL            Share the cache with a fleet, in place of the disk; or set FORESHORE_REDIS_URL
-  --when-cut-off WHAT    While purges cannot be heard of: serve, or revalidate every request (default serve)`
+  --when-cut-off WHAT    While purges cannot be heard of: serve, or revalidate every request (default serve)
+${ETCD_FLAGS_HELP}`
 
 export interface Settings {
   readonly host: string | undefined
@@ -47,10 +50,14 @@ export interface Settings {
   readonly adminPort: number
   readonly directory: string | undefined
   readonly givenToken: string | undefined
+  readonly lockToken: string | undefined
   readonly workers: number
   /** For each process. */
   readonly memorySize: number
   readonly openBackend: () => Promise<Backend>
+  /** Present if locks are not on the same backend. */
+  readonly openLockBackend?: (() => Promise<Backend>) | undefined
+  readonly locksAre: 'in memory only' | 'on disk' | 'in Redis' | 'in etcd'
 }
 
 /** With a backend in memory, and one process. */
@@ -66,7 +73,9 @@ export function serverSettings(flags: Flags<typeof SERVER_FLAGS>): Settings {
     port: check(port, flags.port ?? 8787, { root: '--port' }),
     adminPort: check(port, flags['admin-port'] ?? DEFAULT_ADMIN_PORT, { root: '--admin-port' }),
     directory: flags['no-disk'] ? undefined : (flags['data-dir'] ?? DEFAULT_DATA_DIR),
-    givenToken: tokenFromEnvironment(),
+    givenToken: tokenFromEnvironment('FORESHORE_ADMIN_TOKEN'),
+    lockToken: tokenFromEnvironment('FORESHORE_LOCK_TOKEN'),
+    locksAre: 'in memory only',
     workers: 1,
     memorySize: inMemory,
     openBackend: async () => memory({ size: inMemory }),
@@ -74,6 +83,11 @@ export function serverSettings(flags: Flags<typeof SERVER_FLAGS>): Settings {
 }
 
 export function withBackend(settings: Settings, flags: Flags<typeof BACKEND_FLAGS>): Settings {
+  const openLockBackend = etcdFrom(flags)
+  return { ...withTiers(settings, flags), ...(openLockBackend && { openLockBackend, locksAre: 'in etcd' }) }
+}
+
+function withTiers(settings: Settings, flags: Flags<typeof BACKEND_FLAGS>): Settings {
   const { directory: dataDir } = settings
   const url = flags.redis ?? (process.env.FORESHORE_REDIS_URL || undefined)
   const workers = check(wholeNumber(1, 64), flags.workers ?? 1, { root: '--workers' })
@@ -88,7 +102,8 @@ export function withBackend(settings: Settings, flags: Flags<typeof BACKEND_FLAG
 
   if (url !== undefined) {
     check(redisUrl, url, { root: flags.redis ? '--redis' : 'FORESHORE_REDIS_URL' })
-    return { ...shared, openBackend: async () => (await import('../backend/redis/index.ts')).redis({ url, ...fleet }) }
+    const openBackend = async () => (await import('../backend/redis/index.ts')).redis({ url, ...fleet })
+    return { ...shared, locksAre: 'in Redis', openBackend }
   }
   if (dataDir === undefined) {
     if (workers > 1)
@@ -99,5 +114,5 @@ export function withBackend(settings: Settings, flags: Flags<typeof BACKEND_FLAG
     diskSize: check(diskSize, flags['disk-size'] ?? '2GB', { root: '--disk-size' }),
     maxObjectSize: check(size, flags['max-object-size'] ?? '512MB', { root: '--max-object-size' }),
   }
-  return { ...shared, openBackend: async () => local({ dataDir, ...disk, ...fleet }) }
+  return { ...shared, locksAre: 'on disk', openBackend: async () => local({ dataDir, ...disk, ...fleet }) }
 }

@@ -23,6 +23,13 @@ export const systemClock: Clock = {
   },
 }
 
+/** Close to the time of day, but it does not follow when that is set. */
+export const steadyClock: Clock = { now: () => performance.timeOrigin + performance.now(), after: systemClock.after }
+
+export function pause(delay: number): Promise<void> {
+  return new Promise((resolve) => systemClock.after(delay, resolve))
+}
+
 /** Settles as `promise` does, or with `undefined` once `delay` has passed. */
 export function within<T>(clock: Clock, delay: number, promise: Promise<T>): Promise<T | undefined> {
   return new Promise((resolve, reject) => {

@@ -3,6 +3,8 @@ export type ErrorCode =
   | 'invalid-purge'
   | 'invalid-request'
   | 'invalid-warm'
+  | 'invalid-lock'
+  | 'invalid-value'
   | 'origin-unreachable'
   | 'origin-timeout'
   | 'incomplete-body'
@@ -14,6 +16,12 @@ export type ErrorCode =
   | 'store-failed'
   | 'purge-failed'
   | 'cut-off'
+  | 'lock-busy'
+  | 'lock-lost'
+  | 'coordinator-unreachable'
+  | 'too-many-waiters'
+  | 'overloaded'
+  | 'value-conflict'
   | 'data-directory'
   | 'listen-failed'
   | 'admin-token'
@@ -71,4 +79,10 @@ export function reporter(hook: ErrorHook = (error) => console.error(error)): (er
 export function originUnreachable(cause: unknown): ForeshoreError {
   const code = systemCode(cause)
   return new ForeshoreError('origin-unreachable', `The origin gave no reply${code ? ` (${code})` : ''}`, { cause })
+}
+
+/** Only our own messages are known to be free of secrets. */
+export function reasonOf(cause: unknown): string {
+  const reason = cause instanceof ForeshoreError ? cause.message : systemCode(cause)
+  return reason ? `: ${reason}` : ''
 }

@@ -18,6 +18,13 @@ export function parsedBy<Output>(parse: (input: string) => Output | undefined, m
 
 export const duration = parsedBy(parseDuration, 'is not a duration; write seconds or a unit, such as 300 or "5m"')
 export const positiveDuration = v.pipe(duration, v.minValue(1, 'is too short; write at least "1ms"'))
+export function durationWithin(least: string, most: string) {
+  const [shortest, longest] = [least, most].map(parseDuration) as [number, number]
+  return parsedBy((input) => {
+    const length = parseDuration(input)
+    return length !== undefined && length >= shortest && length <= longest ? length : undefined
+  }, `is not a duration from ${least} to ${most}; write seconds or a unit, such as 30 or "5m"`)
+}
 export const size = parsedBy(parseSize, 'is not a size; write bytes or a unit, such as "16MB"')
 export const port = parsedBy(
   (input) => (/^\d{1,5}$/.test(input) && Number(input) <= 65535 ? Number(input) : undefined),
@@ -32,6 +39,15 @@ export function wholeNumber(least: number, most: number) {
 
 export const flag = v.boolean('is not true or false')
 export const text = v.pipe(v.string('is not text'), v.nonEmpty('is empty'))
+
+/** Text that no message may show. */
+export function secret(pattern: RegExp, message: string) {
+  return v.pipe(
+    v.unknown(),
+    v.transform((value) => (value === undefined || (typeof value === 'string' && pattern.test(value)) ? value : {})),
+    v.string(message),
+  )
+}
 
 export function listOf<Item extends v.GenericSchema>(item: Item) {
   return v.array(item, 'is not a list')

@@ -1,4 +1,4 @@
-import { systemClock } from '../support/clock.ts'
+import { pause } from '../support/clock.ts'
 
 /** One test, for any runner. `run` rejects with an explanation if the contract is broken. */
 export interface ContractCase {
@@ -24,6 +24,6 @@ export function expectSame(actual: unknown, expected: unknown, what: string): vo
 export async function eventually(condition: () => boolean | Promise<boolean>, what: string): Promise<void> {
   for (const giveUpAt = Date.now() + DEADLINE; !(await condition()); ) {
     if (Date.now() > giveUpAt) throw new Error(`After ${DEADLINE} ms it is still not so that ${what}`)
-    await new Promise<void>((resolve) => systemClock.after(10, resolve))
+    await pause(10)
   }
 }

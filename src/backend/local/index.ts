@@ -5,12 +5,15 @@ import { MB, type Size } from '../../support/units.ts'
 import { type FleetOptions, fleetEntries } from '../options.ts'
 import type { Backend } from '../ports.ts'
 import { SharedLog } from '../shared-log.ts'
+import { localCounters } from './counters.ts'
 import { DEFAULT_DATA_DIR, prepareDirectory } from './directory.ts'
 import { DiskTier } from './disk-tier.ts'
 import { Environment } from './environment.ts'
 import { localLeases } from './leases.ts'
+import { localLocks } from './locks.ts'
 import { localLog } from './log.ts'
 import { Signals } from './signals.ts'
+import { localValues } from './values.ts'
 
 export interface LocalOptions extends FleetOptions {
   /** Default `.foreshore`. It must be on a local file system. */
@@ -32,7 +35,7 @@ const schema = options({
 
 /**
  * A backend for one machine: memory over LMDB. It is warm after a restart, and the processes that have the same data
- * directory share entries, fetches and purges.
+ * directory share entries, fetches, purges, locks, rate limits and live values.
  *
  * @example
  * const gateway = createGateway({ backend: local({ dataDir: '/var/cache/foreshore' }), routes })
@@ -44,11 +47,16 @@ export function local(localOptions: LocalOptions = {}): Backend {
   prepareDirectory(dataDir)
   const at = (...names: string[]) => join(resolve(dataDir), ...names)
   const signals = new Signals(at('coordinator', 'signals'))
-  const [exact, log] = Environment.open(at('coordinator'), { isDurable: true }, (opened) => localLog(opened, signals))
-  const [cache, { disk, leases }] = Environment.open(at('cache'), { isDurable: false }, (opened) => ({
+  const [exact, { log, locks, values }] = Environment.open(at('coordinator'), { isDurable: true }, (opened) => ({
+    log: localLog(opened, signals),
+    locks: localLocks(opened, signals),
+    values: localValues(opened, signals),
+  }))
+  const [cache, { disk, leases, counters }] = Environment.open(at('cache'), { isDurable: false }, (opened) => ({
     disk: new DiskTier(opened, { folder: at('cache', 'files'), size: diskSize, maxObjectSize }),
-    // A fetch's lease is worth nothing after a crash, so it lives with the cache and never waits for the disk.
+    // These are worth little after a crash, so they live with the cache and never wait for the disk.
     leases: localLeases(opened, signals),
+    counters: localCounters(opened),
   }))
   const purgeLog = new SharedLog(log, whenCutOff)
   // Whatever this misses is found at the next start.
@@ -58,7 +66,7 @@ export function local(localOptions: LocalOptions = {}): Backend {
   async function close(): Promise<void> {
     await purgeLog.close()
     await tidying
-    signals.close()
+    for (const part of [locks, counters, signals]) part.close()
     await Promise.all([exact.close(), cache.close()])
   }
 
@@ -66,7 +74,7 @@ export function local(localOptions: LocalOptions = {}): Backend {
     memorySize,
     stores: [disk],
     files: disk,
-    coordinator: { purgeLog, leases },
+    coordinator: { purgeLog, leases, locks, counters, values },
     clock,
     close() {
       closing ??= close()

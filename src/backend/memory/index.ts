@@ -4,7 +4,7 @@ import { check, options } from '../../support/schema.ts'
 import type { Size } from '../../support/units.ts'
 import { clock, memorySize } from '../options.ts'
 import type { Backend } from '../ports.ts'
-import { memoryPurgeLog } from './purge-log.ts'
+import { memoryCoordinator } from './coordinator.ts'
 
 export interface MemoryOptions {
   /** The bound on stored entries, counting bodies, fields, keys and bookkeeping. Default `256MB`. */
@@ -29,7 +29,7 @@ export function memory(memoryOptions: MemoryOptions = {}): Backend {
   return {
     memorySize: size,
     stores: [],
-    coordinator: { purgeLog: memoryPurgeLog(clock) },
+    coordinator: memoryCoordinator(clock),
     clock,
     close: async () => {},
   }

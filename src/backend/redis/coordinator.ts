@@ -1,16 +1,13 @@
-import { SECOND } from '../../support/units.ts'
 import type { Leases } from '../ports.ts'
 import type { LogEngine } from '../shared-log.ts'
 import { Watchers } from '../watchers.ts'
 import type { Connection } from './connection.ts'
 import { ACQUIRE, exchangeScript, RELEASE, RENEW } from './scripts.ts'
-
-/** A subscriber only listens, so nothing else would show that its connection is dead. */
-const RESUBSCRIBE_EVERY = 5 * SECOND
+import type { Subscriber } from './subscriber.ts'
 
 export interface Parts {
   readonly commands: Connection
-  readonly subscriber: Connection
+  readonly subscriber: Subscriber
   readonly prefix: string
   readonly db: number
 }
@@ -22,11 +19,10 @@ export function redisCoordinator({ commands, subscriber, prefix, db }: Parts) {
   // Channels are shared by all the databases of a server.
   const channel = `${prefix}news:${db}`
   const watchers = new Watchers()
-  // A failure is mended by the next attempt, and until then heartbeats and lease timers stand in.
-  const subscribe = () => subscriber.send((client) => client.subscribe(channel)).catch(() => {})
-  subscriber.client.on('ready', () => subscribe().then(() => watchers.wake('appended')))
-  subscriber.client.on('message', (_, name: string) => watchers.wake(name))
-  const timer = setInterval(subscribe, RESUBSCRIBE_EVERY).unref()
+  subscriber.listen(channel, {
+    onMessage: (name) => watchers.wake(name),
+    onSubscribed: () => watchers.wake('appended'),
+  })
 
   const script = exchangeScript(prefix)
   const log: LogEngine = {
@@ -64,5 +60,5 @@ export function redisCoordinator({ commands, subscriber, prefix, db }: Parts) {
     },
     watch: (name, wake) => watchers.add(name, wake),
   }
-  return { log, leases, stop: () => clearInterval(timer) }
+  return { log, leases }
 }

@@ -1,13 +1,17 @@
 import type { ConnectionOptions } from 'node:tls'
 import * as v from 'valibot'
 import { check, options, text } from '../../support/schema.ts'
-import { type FleetOptions, fleetEntries } from '../options.ts'
+import { type FleetOptions, fleetEntries, tlsOptions } from '../options.ts'
 import type { Backend } from '../ports.ts'
 import { SharedLog } from '../shared-log.ts'
 import { redisUrl } from './address.ts'
 import { Connection } from './connection.ts'
 import { redisCoordinator } from './coordinator.ts'
+import { redisCounters } from './counters.ts'
+import { redisLocks } from './locks.ts'
 import { redisStore } from './store.ts'
+import { Subscriber } from './subscriber.ts'
+import { redisValues } from './values.ts'
 
 export interface RedisOptions extends FleetOptions {
   /** `redis://`, `redis+sentinel://` or `redis+cluster://`, with `rediss` for TLS. */
@@ -24,12 +28,12 @@ const prefixSchema = v.pipe(text, v.regex(/^[^{}]+$/, 'has a brace'))
 const schema = options({
   url: redisUrl,
   prefix: v.optional(prefixSchema),
-  tls: v.optional(v.custom<ConnectionOptions>((input) => typeof input === 'object', 'is not an object')),
+  tls: tlsOptions<ConnectionOptions>(),
   ...fleetEntries,
 })
 
 /**
- * A backend for a fleet: memory over Redis or Valkey, which also carries the purge log and the leases.
+ * A backend for a fleet: memory over Redis or Valkey, which is also its coordinator.
  *
  * @example
  * const gateway = createGateway({ backend: redis({ url: 'redis://localhost:6379' }), routes })
@@ -38,18 +42,19 @@ export function redis(redisOptions: RedisOptions): Backend {
   const { url, tls, memorySize, whenCutOff, clock, ...given } = check(schema, redisOptions, { root: 'redis' })
   const prefix = given.prefix ?? check(prefixSchema, url.prefix ?? 'foreshore:', { root: 'prefix' })
   // Entries have a connection of their own, so that a large one does not hold up a heartbeat.
-  const [entries, commands, subscriber] = [new Connection(url, tls), new Connection(url, tls), new Connection(url, tls)]
-  const { log, leases, stop } = redisCoordinator({ commands, subscriber, prefix, db: url.db })
+  const [entries, commands] = [new Connection(url, tls), new Connection(url, tls)]
+  const parts = { commands, subscriber: new Subscriber(new Connection(url, tls)), prefix, db: url.db }
+  const { log, leases } = redisCoordinator(parts)
+  const locks = redisLocks(parts)
   const purgeLog = new SharedLog(log, whenCutOff)
   return {
     memorySize,
     stores: [redisStore(entries, prefix)],
-    coordinator: { purgeLog, leases },
+    coordinator: { purgeLog, leases, locks, counters: redisCounters(parts), values: redisValues(parts) },
     clock,
     async close() {
       await purgeLog.close()
-      stop()
-      for (const connection of [entries, commands, subscriber]) connection.close()
+      for (const part of [locks, entries, commands, parts.subscriber]) part.close()
     },
   }
 }

@@ -2,16 +2,22 @@ import { WAIVED_FOR } from '../ports.ts'
 import { KEEP_LAPSED, MAX_LOG_SIZE, NODE_LEASE, PAGE_SIZE, RECORD_OVERHEAD } from '../shared-log.ts'
 import { Script } from './connection.ts'
 
-const PRELUDE = `
+export const KEY_AND_TIME = `
 local key = KEYS[1]
 -- Lua would write a number this large with an exponent.
 local function text(number) return string.format('%.0f', number) end
 local time = redis.call('TIME')
 local micros = time[1] * 1000000 + time[2]
+`
+
+export const PRELUDE = `${KEY_AND_TIME}
 -- Redis refuses only a script's first write for want of memory, and never refuses this one. The little that the
 -- coordinator holds must still be written when entries have filled Redis.
 redis.call('HDEL', key, '')
 `
+
+export const refuseNewer = (format: string, subject: string) =>
+  `if (tonumber(${format}) or 1) > 1 then return redis.error_reply('${subject} written by a newer Foreshore') end`
 
 /** ARGV: ttl, position. Returns 1 if granted or -1 if waived, the token, position and the time left. */
 export const ACQUIRE = new Script(`${PRELUDE}
@@ -52,7 +58,7 @@ export const exchangeScript = (prefix: string) =>
 local node, position, intent, record, channel = ARGV[1], tonumber(ARGV[2]), ARGV[3], ARGV[5], ARGV[6]
 local now = math.floor(micros / 1000)
 local meta = redis.call('HMGET', key, 'format', 'server', 'start', 'head', 'size', 'sureAt', 'nodes')
-if (tonumber(meta[1]) or 1) > 1 then return redis.error_reply('the purge log was written by a newer Foreshore') end
+${refuseNewer('meta[1]', 'the purge log was')}
 local start, head, size, sureAt = tonumber(meta[3]), tonumber(meta[4]), tonumber(meta[5]), tonumber(meta[6])
 local nodes = cjson.decode(meta[7] or '{}')
 

@@ -1,0 +1,40 @@
+// What the admin routes share: reading JSON, and refusing.
+
+import type { Context, Hono } from 'hono'
+import { toResponse } from '../cache/web.ts'
+import { type Problem, problemDocument } from '../http/problem.ts'
+import { fromWebStream, isStream, readUpTo } from '../support/bytes.ts'
+import { type ErrorCode, ForeshoreError } from '../support/errors.ts'
+import { nameIn, nameSchema } from '../support/names.ts'
+import { check } from '../support/schema.ts'
+
+export function refuse(problem: Problem, ...fields: string[]): Response {
+  const reply = problemDocument(problem)
+  return toResponse({ ...reply, fields: [...reply.fields, ...fields] })
+}
+
+/** Answers the methods that are not mounted on `path`. */
+export function allowOnly(app: Hono, path: string, methods: string): void {
+  app.all(path, () => refuse({ status: 405, code: 'method', detail: `Use ${methods}.` }, 'Allow', methods))
+}
+
+/** `undefined` if it has more than `limit` bytes. */
+export async function bodyOf({ req: { raw } }: Context, limit: number): Promise<Uint8Array | undefined> {
+  const bytes = await readUpTo(raw.body && fromWebStream(raw.body), limit)
+  return isStream(bytes) ? undefined : bytes
+}
+
+export function parseJson(bytes: Uint8Array, code: ErrorCode, example: string): unknown {
+  try {
+    return JSON.parse(new TextDecoder('utf-8', { fatal: true }).decode(bytes))
+  } catch {
+    throw new ForeshoreError(code, `The body is not JSON; send, say, ${example}`)
+  }
+}
+
+/** The name of a lock, or the key of a value. */
+export function nameOf(c: Context, root: string, code: ErrorCode): string {
+  const name = nameIn(c.req.url)
+  if (name === undefined) throw new ForeshoreError(code, `${root} is not percent-encoded UTF-8`)
+  return check(nameSchema, name, { root, code })
+}

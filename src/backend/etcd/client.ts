@@ -1,0 +1,143 @@
+import type { ConnectionOptions } from 'node:tls'
+import { Agent, type Dispatcher } from 'undici'
+import { ForeshoreError, hasCode, systemCode } from '../../support/errors.ts'
+import { MB, SECOND } from '../../support/units.ts'
+import type { EtcdAddress } from './address.ts'
+
+/** etcd's own election timeout. A member that is silent for longer is better left for another. */
+const CALL_DEADLINE = SECOND
+/** Checking a password is slow on purpose. */
+const SIGN_IN_DEADLINE = 5 * SECOND
+const MAX_CONNECTIONS = 64
+const MAX_CALLS = 10_000
+
+// The gRPC status codes that say more of the request than of the member.
+const NOT_FOUND = 5
+const UNAUTHENTICATED = 16
+
+/** Calls to etcd's JSON gateway. It stays with one member until that fails, and leaves retries to its callers. */
+export class EtcdClient {
+  readonly #address: EtcdAddress
+  readonly #agent: Agent
+  #member = 0
+  #calls = 0
+  #token: Promise<string | undefined> | undefined
+  /** Called when it turns to another member. */
+  onMove = () => {}
+
+  constructor(address: EtcdAddress, tls: ConnectionOptions | undefined) {
+    this.#address = address
+    this.#agent = new Agent({ connections: MAX_CONNECTIONS, connect: { ...tls, timeout: 2 * SECOND } as object })
+  }
+
+  async call<Reply>(path: string, body: object): Promise<Reply> {
+    if (this.#calls >= MAX_CALLS) throw failure('too many calls are in progress')
+    this.#calls++
+    try {
+      return await this.#signedIn((token) => this.#exchange<Reply>(path, body, token, CALL_DEADLINE))
+    } finally {
+      this.#calls--
+    }
+  }
+
+  /** The messages of a streaming call, until it fails or `signal` aborts. */
+  async *stream<Message>(path: string, body: object, signal: AbortSignal): AsyncGenerator<Message> {
+    const token = await this.#signedIn(async (token) => token)
+    const response = await this.#post(path, body, token, { signal, bodyTimeout: 0, headersTimeout: 2 * SECOND })
+    let rest = ''
+    for await (const chunk of response.body) {
+      // Keys and values are in base64, so a chunk never ends inside a character.
+      const lines = `${rest}${chunk}`.split('\n')
+      rest = lines.pop() as string
+      if (rest.length > 16 * MB) throw failure('a message is too long')
+      for (const line of lines) if (line !== '') yield JSON.parse(line)
+    }
+  }
+
+  async close(): Promise<void> {
+    await this.#agent.destroy()
+  }
+
+  /** A token lapses when it is idle, and when the member that issued it restarts. */
+  async #signedIn<Result>(use: (token: string | undefined) => Promise<Result>, isRetry = false): Promise<Result> {
+    const { username: name, password } = this.#address
+    if (name === undefined) return use(undefined)
+    this.#token ??= this.#exchange<{ token: string }>(
+      'auth/authenticate',
+      { name, password },
+      undefined,
+      SIGN_IN_DEADLINE,
+    )
+      .then(({ token }) => token)
+      .catch((error: Error) => {
+        // As etcdctl does, so that clients can be given their passwords before etcd asks for them.
+        if (error.message.includes('authentication is not enabled')) return undefined
+        this.#token = undefined
+        throw error
+      })
+    const signingIn = this.#token
+    const token = await signingIn
+    try {
+      return await use(token)
+    } catch (error) {
+      if (isRetry || !(error instanceof Refusal && error.needsSignIn)) throw error
+      if (this.#token === signingIn) this.#token = undefined
+      return this.#signedIn(use, true)
+    }
+  }
+
+  async #exchange<Reply>(path: string, body: object, token: string | undefined, deadline: number): Promise<Reply> {
+    const member = this.#member
+    try {
+      // These timers start once the call has a connection, so a burst that queues here is not taken for a dead member.
+      const response = await this.#post(path, body, token, { headersTimeout: deadline, bodyTimeout: deadline })
+      const reply = (await response.body.json().catch(() => undefined)) as { message?: string; code?: number }
+      if (response.statusCode === 200 && reply) return reply as Reply
+      throw new Refusal(
+        reply?.message ?? `the answer (${response.statusCode}) is not from its JSON gateway`,
+        reply?.code,
+      )
+    } catch (error) {
+      const isMembersFault = !(error instanceof Refusal && (error.needsSignIn || error.isNotFound))
+      if (isMembersFault && member === this.#member) {
+        this.#member = (member + 1) % this.#address.origins.length
+        this.onMove()
+      }
+      if (hasCode(error, 'store-failed')) throw error
+      const code = systemCode(error) ?? 'no reply'
+      throw failure(`${this.#address.origins[member]} gave ${/TIMEOUT/.test(code) ? 'no answer in time' : code}`)
+    }
+  }
+
+  #post(path: string, body: object, token: string | undefined, options: Partial<Dispatcher.RequestOptions>) {
+    return this.#agent.request({
+      origin: this.#address.origins[this.#member],
+      path: `/v3/${path}`,
+      method: 'POST',
+      // A member that has no leader then says so at once.
+      headers: { 'Grpc-Metadata-hasleader': 'true', ...(token && { Authorization: token }) },
+      body: JSON.stringify(body),
+      ...options,
+    })
+  }
+}
+
+export function failure(reason: string): ForeshoreError {
+  return new ForeshoreError('store-failed', `etcd: ${reason}`)
+}
+
+class Refusal extends ForeshoreError {
+  readonly needsSignIn: boolean
+  readonly isNotFound: boolean
+
+  constructor(message: string, status: number | undefined) {
+    super(
+      'store-failed',
+      `etcd: ${String(message)
+        .replace(/^etcdserver: /, '')
+        .slice(0, 200)}`,
+    )
+    this.needsSignIn = status === UNAUTHENTICATED || /user name is empty|revision .*is old/.test(message)
+    this.isNotFound = status === NOT_FOUND
+  }
+}

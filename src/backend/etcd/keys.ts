@@ -1,0 +1,82 @@
+// The few operations on keys and leases that locks need. The gateway leaves out fields that are zero, false or empty.
+
+import { SECOND } from '../../support/units.ts'
+import type { EtcdClient } from './client.ts'
+
+export interface Row {
+  readonly key: string
+  readonly value: string
+  readonly created: number
+  readonly modified: number
+  readonly lease: string | undefined
+}
+
+export interface Outcome {
+  readonly succeeded: boolean
+  readonly revision: number
+  readonly cluster: string
+  /** What each operation found or deleted. */
+  readonly rows: readonly (readonly Row[])[]
+}
+
+interface WireRow {
+  key: string
+  value?: string
+  create_revision: string
+  mod_revision: string
+  lease?: string
+}
+
+interface WireOutcome {
+  header: { revision: string; cluster_id: string }
+  succeeded?: boolean
+  responses?: { response_range?: { kvs?: WireRow[] }; response_delete_range?: { prev_kvs?: WireRow[] } }[]
+}
+
+const encode = (text: string) => Buffer.from(text).toString('base64')
+export const decode = (base64 = '') => Buffer.from(base64, 'base64').toString()
+
+/** A key, or with a final slash every key under that. */
+export function span(key: string): { key: string; range_end?: string } {
+  return key.endsWith('/') ? { key: encode(key), range_end: encode(`${key.slice(0, -1)}0`) } : { key: encode(key) }
+}
+
+export const get = (key: string) => ({ request_range: { ...span(key), sort_target: 'CREATE', sort_order: 'ASCEND' } })
+export const put = (key: string, value: string, lease?: string) => ({
+  request_put: { key: encode(key), value: encode(value), lease },
+})
+export const remove = (key: string) => ({ request_delete_range: { key: encode(key), prev_kv: true } })
+
+/** With 0, that there is no such key. */
+export const modifiedAt = (key: string, revision: number) => ({
+  ...span(key),
+  target: 'MOD',
+  result: 'EQUAL',
+  mod_revision: revision,
+})
+export const hasValue = (key: string, value: string) => ({
+  key: encode(key),
+  target: 'VALUE',
+  result: 'EQUAL',
+  value: encode(value),
+})
+
+/** Runs the operations as one, if the conditions hold. One that only reads is still linearizable. */
+export async function transact(client: EtcdClient, compare: object[], success: object[]): Promise<Outcome> {
+  const { header, succeeded = false, responses = [] } = await client.call<WireOutcome>('kv/txn', { compare, success })
+  const rows = responses.map((response) =>
+    (response.response_range?.kvs ?? response.response_delete_range?.prev_kvs ?? []).map((row) => ({
+      key: decode(row.key),
+      value: decode(row.value),
+      created: Number(row.create_revision),
+      modified: Number(row.mod_revision),
+      lease: row.lease,
+    })),
+  )
+  return { succeeded, revision: Number(header.revision), cluster: header.cluster_id, rows }
+}
+
+/** etcd counts whole seconds, and raises the number to its own least, which is 2 by default. */
+export async function grantLease(client: EtcdClient, ttl: number): Promise<string> {
+  return (await client.call<{ ID: string }>('lease/grant', { TTL: Math.ceil(ttl / SECOND) })).ID
+}

@@ -1,0 +1,235 @@
+// etcd has no clock to read and runs no code, so it cannot share rules/lock.ts. Each contender has a key on a lease of
+// its own, and the oldest key in a name's folder has the lock.
+
+import { Chores } from '../../support/chores.ts'
+import { systemClock, within } from '../../support/clock.ts'
+import { SECOND } from '../../support/units.ts'
+import type { LockAnswer, LockLease, LockRequest, LockTable } from '../ports.ts'
+import { HEARTBEAT, LATENESS, MAX_WAITERS } from '../rules/lock.ts'
+import { type EtcdClient, failure } from './client.ts'
+import { Departures } from './departures.ts'
+import { get, grantLease, hasValue, modifiedAt, put, type Row, remove, transact } from './keys.ts'
+
+const WAITING = 'waiting'
+const MAX_CONFLICTS = 8
+
+interface Holding {
+  readonly token: number
+  readonly ttl: number
+  /** By the clock of whoever wrote it, and only for people to read. */
+  readonly expiresAt: number
+}
+
+/** What a waiter knows of its place. Without `ahead` it is finding out, and any departure may concern it. */
+interface Place {
+  ahead?: string | undefined
+  lease?: string | undefined
+}
+
+export class EtcdLocks implements LockTable {
+  readonly #client: EtcdClient
+  readonly #prefix: string
+  readonly #departures: Departures
+  readonly #places = new Map<string, Place>()
+  readonly #lastCalls = new Map<string, Promise<unknown>>()
+  readonly #expiries = new Map<string, () => void>()
+  /** Work that etcd does by itself in the end, when a lease lapses. */
+  readonly #chores = new Chores()
+
+  constructor(client: EtcdClient, prefix: string) {
+    this.#client = client
+    this.#prefix = prefix
+    this.#departures = new Departures(client, `${prefix}locks/`)
+  }
+
+  apply(name: string, request: LockRequest): Promise<LockAnswer> {
+    const folder = this.#folderOf(name)
+    if (request.action === 'status') return this.#status(folder)
+    const key = folder + request.id
+    const run = () => this.#apply(folder, key, request)
+    // A step takes several calls, and a release must not overtake the acquire that it undoes.
+    const call = this.#lastCalls.get(key)?.then(run, run) ?? run()
+    const forget = () => this.#lastCalls.get(key) === call && this.#lastCalls.delete(key)
+    this.#lastCalls.set(key, call)
+    call.then(forget, forget)
+    return call
+  }
+
+  watch(name: string, id: string, wake: () => void): () => void {
+    const folder = this.#folderOf(name)
+    const key = folder + id
+    const place: Place = {}
+    this.#places.set(key, place)
+    const stop = this.#departures.add(folder, (gone) => {
+      if (gone === undefined || place.ahead === undefined || gone === place.ahead || gone === key) wake()
+    })
+    return () => {
+      stop()
+      if (this.#places.get(key) === place) this.#places.delete(key)
+    }
+  }
+
+  async close(): Promise<void> {
+    this.#departures.close()
+    for (const cancel of this.#expiries.values()) cancel()
+    await within(systemClock, SECOND, this.#chores.settled())
+  }
+
+  #folderOf(name: string): string {
+    return `${this.#prefix}locks/${encodeURIComponent(name)}/`
+  }
+
+  async #apply(folder: string, key: string, request: Exclude<LockRequest, { action: 'status' }>): Promise<LockAnswer> {
+    for (let conflicts = 0; conflicts < MAX_CONFLICTS; conflicts++) {
+      const now = Date.now()
+      const answer = await (request.action === 'acquire'
+        ? this.#acquire(folder, key, request, now)
+        : request.action === 'renew'
+          ? this.#renew(key, request.ttl, now)
+          : this.#giveUp(key, request.action, now))
+      if (answer) return answer
+    }
+    throw failure('the lock keeps changing')
+  }
+
+  /** Each of these resolves with nothing if another client got in between its read and its write. */
+  async #acquire(
+    folder: string,
+    key: string,
+    { ttl, queue }: { ttl: number; queue: boolean },
+    now: number,
+  ): Promise<LockAnswer | undefined> {
+    const place = this.#places.get(key) ?? {}
+    const queued = { outcome: 'queued', now, askAt: now + HEARTBEAT } as const
+    if (queue && (await this.#keepsPlace(key, place))) return queued
+
+    place.ahead = undefined
+    const { rows, cluster } = await transact(this.#client, [], [get(folder), get(this.#baseKey)])
+    const [line = [], [baseRow] = []] = rows
+    const own = line.find((row) => row.key === key)
+    if (line[0] === own) {
+      const base = await this.#tokenBase(baseRow, cluster)
+      return base === undefined ? undefined : this.#hold(key, own, { ttl, base, now, folder })
+    }
+    if (!queue) {
+      const hasLeft = !own || (await this.#remove(key, [modifiedAt(key, own.modified)]))
+      return hasLeft ? { outcome: 'busy', now } : undefined
+    }
+    const joined = own ? line : await this.#join(folder, key)
+    const index = joined.findIndex((row) => row.key === key)
+    if (index < 1) return undefined
+    if (index > MAX_WAITERS) {
+      await this.#remove(key, [hasValue(key, WAITING)])
+      return { outcome: 'queue-full', now }
+    }
+    if (own) await this.#client.call('lease/keepalive', { ID: own.lease })
+    place.lease = joined[index]?.lease
+    place.ahead = joined[index - 1]?.key
+    this.#departures.open()
+    return queued
+  }
+
+  /** A heartbeat, whose cost does not grow with the queue. */
+  async #keepsPlace(key: string, { ahead, lease }: Place): Promise<boolean> {
+    if (ahead === undefined) return false
+    const { rows } = await transact(this.#client, [], [get(ahead), get(key)])
+    const [[before] = [], [own] = []] = rows
+    if (!before || !own || own.lease !== lease || before.created > own.created) return false
+    await this.#client.call('lease/keepalive', { ID: lease })
+    return true
+  }
+
+  async #join(folder: string, key: string): Promise<readonly Row[]> {
+    const lease = await grantLease(this.#client, HEARTBEAT + LATENESS)
+    const { rows } = await transact(this.#client, [modifiedAt(key, 0)], [put(key, WAITING, lease), get(folder)])
+    return rows[1] ?? []
+  }
+
+  async #renew(key: string, ttl: number | undefined, now: number): Promise<LockAnswer | undefined> {
+    const own = (await transact(this.#client, [], [get(key)])).rows[0]?.[0]
+    const holding = own && holdingOf(own)
+    if (!holding) return { outcome: 'not-held', now }
+    return this.#hold(key, own, { ttl: ttl ?? 0, base: holding.token - own.created, now, folder: key })
+  }
+
+  /**
+   * A holder gets a new lease each time, and never a keep-alive. Those are not replicated, so a leader that wakes from
+   * a pause revokes leases that its successor has been keeping alive.
+   */
+  async #hold(
+    key: string,
+    own: Row | undefined,
+    { base, now, folder, ...asked }: { ttl: number; base: number; now: number; folder: string },
+  ): Promise<LockAnswer | undefined> {
+    const before = own && holdingOf(own)
+    // What is left of the old lease cannot be known for sure, and the new one must not end sooner.
+    const ttl = Math.max(asked.ttl, before?.ttl ?? 0)
+    const lease = await grantLease(this.#client, ttl)
+    const value = JSON.stringify({ format: 1, base, ttl, expiresAt: now + ttl })
+    const condition = own ? modifiedAt(key, own.modified) : modifiedAt(folder, 0)
+    const { succeeded, revision } = await transact(this.#client, [condition], [put(key, value, lease)])
+    this.#revoke(succeeded ? own?.lease : lease)
+    if (!succeeded) return undefined
+    this.#expireAfter(key, ttl, revision)
+    return { outcome: 'granted', now, lease: { token: base + (own?.created ?? revision), expiresAt: now + ttl } }
+  }
+
+  /** etcd's own expiry can be seconds late, so whoever wrote a lease removes it on time if it is still unchanged. */
+  #expireAfter(key: string, ttl: number, revision: number): void {
+    const expire = () => {
+      this.#expiries.delete(key)
+      void this.#chores.add(this.#remove(key, [modifiedAt(key, revision)]))
+    }
+    this.#expiries.get(key)?.()
+    this.#expiries.set(key, systemClock.after(ttl, expire, { background: true }))
+  }
+
+  async #giveUp(key: string, action: 'release' | 'leave', now: number): Promise<LockAnswer> {
+    const removed = await this.#remove(key, action === 'leave' ? [hasValue(key, WAITING)] : [])
+    if (action === 'release') {
+      this.#expiries.get(key)?.()
+      this.#expiries.delete(key)
+    }
+    return { outcome: removed && removed.value !== WAITING ? 'released' : 'not-held', now }
+  }
+
+  async #status(folder: string): Promise<LockAnswer> {
+    const [line = []] = (await transact(this.#client, [], [get(folder)])).rows
+    const holding = line[0] && holdingOf(line[0])
+    const lease: LockLease | undefined = holding && { token: holding.token, expiresAt: holding.expiresAt }
+    return { outcome: 'status', now: Date.now(), lease, waiters: line.length - (lease ? 1 : 0) }
+  }
+
+  get #baseKey(): string {
+    return `${this.#prefix}token-base`
+  }
+
+  /**
+   * A token is the revision that made its key, plus the time in microseconds when the cluster was first used. So tokens
+   * still rise on a cluster that is made anew, and after a move from another engine.
+   */
+  async #tokenBase(row: Row | undefined, cluster: string): Promise<number | undefined> {
+    const [owner, base] = row?.value.split(' ') ?? []
+    if (owner === cluster) return Number(base)
+    const first = put(this.#baseKey, `${cluster} ${Date.now() * 1000}`)
+    await transact(this.#client, [modifiedAt(this.#baseKey, row?.modified ?? 0)], [first])
+    return undefined
+  }
+
+  async #remove(key: string, conditions: object[]): Promise<Row | undefined> {
+    const removed = (await transact(this.#client, conditions, [remove(key)])).rows[0]?.[0]
+    this.#revoke(removed?.lease)
+    return removed
+  }
+
+  #revoke(lease: string | undefined): void {
+    if (lease) void this.#chores.add(this.#client.call('lease/revoke', { ID: lease }))
+  }
+}
+
+function holdingOf({ value, created }: Row): Holding | undefined {
+  if (value === WAITING) return undefined
+  const { format, base, ttl, expiresAt } = JSON.parse(value)
+  if (format !== 1) throw failure('the lock was written by a newer Foreshore')
+  return { token: base + created, ttl, expiresAt }
+}

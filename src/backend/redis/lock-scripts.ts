@@ -1,0 +1,105 @@
+// The twin of rules/lock.ts. A test gives both the same calls, and compares every answer and wake.
+
+import { HANDOVER, HEARTBEAT, LATENESS, MAX_LOCKS, MAX_WAITERS } from '../rules/lock.ts'
+import { SLICE } from '../tidier.ts'
+import { Script } from './connection.ts'
+import { PRELUDE, refuseNewer } from './scripts.ts'
+
+/**
+ * All the locks are one hash without an expiry, so that no `volatile-*` policy can evict one. A lock is a flat list:
+ * the holder's id, ttl, expiresAt and token, and then each waiter's id, ttl, askAt and node.
+ *
+ * ARGV: action, name, id, ttl, the highest token that the caller has seen, and its node.
+ * Returns outcome, now, then token and expiresAt, or askAt, and for a status the number of waiters.
+ */
+export const lockScript = (channel: string) =>
+  new Script(`${PRELUDE}
+local action, name, id, ttl, node = ARGV[1], ARGV[2], ARGV[3], tonumber(ARGV[4]), ARGV[6]
+local now = math.floor(micros / 1000)
+local field = ':' .. name
+local found = redis.call('HMGET', key, field, 'token', 'format')
+${refuseNewer('found[3]', 'the locks were')}
+local lock = found[1] and cmsgpack.unpack(found[1]) or {}
+local holder = lock[1] and lock[3] > now and {lock[1], lock[2], lock[3], lock[4]}
+local isLeaving = action == 'release' or action == 'leave'
+local waiters, place = {}, nil
+for i = 5, #lock, 4 do
+  if lock[i + 2] + ${LATENESS} > now and not (isLeaving and lock[i] == id) then
+    waiters[#waiters + 1] = {lock[i], lock[i + 1], lock[i + 2], lock[i + 3]}
+  end
+end
+if action == 'status' then return {'status', now, holder and holder[4] or 0, holder and holder[3] or 0, #waiters} end
+
+local token
+local function grant(to, length)
+  token = math.max((tonumber(found[2]) or 0) + 1, now * 1000, tonumber(ARGV[5]) + 1)
+  holder = {to, length, now + math.min(length, ${HANDOVER}), token}
+end
+local function wake(waiter, lease)
+  redis.pcall('PUBLISH', ${luaText(channel)} .. waiter[4], waiter[1] .. ' ' .. lease .. ' ' .. name)
+end
+
+local answer = {'not-held', now}
+local isAcquiring = action == 'try' or action == 'queue'
+if action == 'release' and holder and holder[1] == id then holder, answer = nil, {'released', now} end
+if isAcquiring and not found[1] and redis.call('HLEN', key) - 2 >= ${MAX_LOCKS} then return {'table-full', now} end
+local isRenewing = action == 'renew' and holder and holder[1] == id
+if not holder and waiters[1] then
+  local first = table.remove(waiters, 1)
+  grant(first[1], first[2])
+  if not (isAcquiring and first[1] == id) then
+    wake(first, first[2] <= ${HANDOVER} and text(token) .. ' ' .. text(holder[3]) or '0 0')
+  end
+end
+if isAcquiring and not holder then grant(id, ttl) end
+
+if isRenewing or (isAcquiring and holder[1] == id) then
+  if ttl > 0 then holder[2] = ttl end
+  holder[3] = math.max(holder[3], now + holder[2])
+  answer = {'granted', now, holder[4], holder[3]}
+elseif isAcquiring then
+  for i, waiter in ipairs(waiters) do if waiter[1] == id then place = i end end
+  if action == 'try' then
+    if place then table.remove(waiters, place) end
+    answer = {'busy', now}
+  elseif not place and #waiters >= ${MAX_WAITERS} then answer = {'queue-full', now}
+  else
+    place = place or #waiters + 1
+    local askAt = place == 1 and math.min(now + ${HEARTBEAT}, holder[3]) or now + ${HEARTBEAT}
+    waiters[place] = {id, ttl, askAt, node}
+    answer = {'queued', now, askAt}
+  end
+end
+if waiters[1] and waiters[1][3] > holder[3] then
+  waiters[1][3] = holder[3]
+  wake(waiters[1], '0 0')
+end
+
+if not holder then
+  redis.call('HDEL', key, field)
+  return answer
+end
+for i, waiter in ipairs(waiters) do
+  holder[i * 4 + 1], holder[i * 4 + 2], holder[i * 4 + 3], holder[i * 4 + 4] = waiter[1], waiter[2], waiter[3], waiter[4]
+end
+local packed = cmsgpack.pack(holder)
+if token then redis.call('HSET', key, field, packed, 'token', text(token), 'format', '1')
+elseif packed ~= found[1] then redis.call('HSET', key, field, packed) end
+return answer`)
+
+/** ARGV: cursor. Removes the idle locks of one slice. Returns the next cursor, and how many went and are left. */
+export const TIDY_LOCKS = new Script(`${PRELUDE}
+${refuseNewer("redis.call('HGET', key, 'format')", 'the locks were')}
+local now, removed = micros / 1000, 0
+local page = redis.call('HSCAN', key, ARGV[1], 'MATCH', ':*', 'COUNT', ${SLICE})
+for i = 1, #page[2], 2 do
+  local lock = cmsgpack.unpack(page[2][i + 1])
+  local idleAt = lock[3]
+  for j = 7, #lock, 4 do idleAt = math.max(idleAt, lock[j] + ${LATENESS}) end
+  if idleAt <= now then removed = removed + redis.call('HDEL', key, page[2][i]) end
+end
+return {page[1], removed, math.max(0, redis.call('HLEN', key) - 2)}`)
+
+function luaText(text: string): string {
+  return `'${Array.from(Buffer.from(text), (byte) => `\\${String(byte).padStart(3, '0')}`).join('')}'`
+}

@@ -1,0 +1,52 @@
+// The two ways to count requests, in whole numbers only. Redis has a twin in Lua.
+
+import type { Charge, Verdict } from '../ports.ts'
+
+export const MAX_COUNTERS = 500_000
+
+export interface Counter {
+  /** A fixed window's count, or GCRA's debt. */
+  readonly used: number
+  readonly at: number
+  /** From then on it is the same as no counter. */
+  readonly expiresAt: number
+}
+
+export interface Counted {
+  /** Absent if the request is refused, which costs nothing. */
+  readonly counter?: Counter | undefined
+  readonly verdict: Verdict
+}
+
+export function count(before: Counter | undefined, charge: Charge, now: number): Counted {
+  const live = before && before.expiresAt > now ? before : undefined
+  return (charge.algorithm === 'gcra' ? gcra : fixedWindow)(live, charge, now)
+}
+
+/** The window opens with a key's first request, so that all keys do not start afresh at one instant. */
+function fixedWindow(live: Counter | undefined, { limit, window, cost }: Charge, now: number): Counted {
+  const { used, at, expiresAt } = live ?? { used: 0, at: now, expiresAt: now + window }
+  const resetIn = expiresAt - now
+  if (used + cost > limit) return { verdict: { allowed: false, remaining: limit - used, resetIn, retryIn: resetIn } }
+  return {
+    counter: { used: used + cost, at, expiresAt },
+    verdict: { allowed: true, remaining: limit - used - cost, resetIn, retryIn: 0 },
+  }
+}
+
+/**
+ * GCRA's theoretical arrival time is `at + used / limit`. Kept as a debt, to which a request adds `window` and from
+ * which a millisecond takes `limit`, it needs no fractions.
+ */
+function gcra(live: Counter | undefined, { limit, window, cost }: Charge, now: number): Counted {
+  // A clock that is set back must not pay off the same time twice.
+  const at = Math.max(now, live?.at ?? now)
+  const owed = live ? live.used - (at - live.at) * limit : 0
+  const excess = owed - (limit - cost) * window
+  const used = excess > 0 ? owed : owed + cost * window
+  const resetIn = at - now + Math.ceil(used / limit)
+  const remaining = limit - Math.ceil(used / window)
+  if (excess > 0)
+    return { verdict: { allowed: false, remaining, resetIn, retryIn: at - now + Math.ceil(excess / limit) } }
+  return { counter: { used, at, expiresAt: now + resetIn }, verdict: { allowed: true, remaining, resetIn, retryIn: 0 } }
+}

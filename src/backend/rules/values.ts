@@ -1,0 +1,46 @@
+// Reading and writing live values, for engines that can run JavaScript inside a transaction.
+
+import { KB, MB } from '../../support/units.ts'
+import type { ValueListing, ValueWrite, WriteAnswer } from '../ports.ts'
+
+export const MAX_VALUE_SIZE = 64 * KB
+export const MAX_VALUES = 1000
+export const MAX_VALUES_SIZE = 8 * MB
+
+export interface ValueIndex {
+  readonly revision: number
+  readonly entries: readonly { readonly key: string; readonly version: number; readonly size: number }[]
+}
+
+export const NO_VALUES: ValueIndex = { revision: 0, entries: [] }
+
+/** `index` is the same object as before if nothing has to be written. */
+export function writeValue(
+  before: ValueIndex,
+  { key, json, ifVersion }: ValueWrite,
+  now: number,
+): { index: ValueIndex; answer: WriteAnswer } {
+  const current = before.entries.find((entry) => entry.key === key)?.version ?? 0
+  const unchanged = (outcome: WriteAnswer['outcome']) => ({ index: before, answer: { outcome, version: current } })
+  if (ifVersion !== undefined && ifVersion !== current) return unchanged('conflict')
+  if (json === undefined && current === 0) return unchanged('absent')
+
+  // At least the time in microseconds, so that no version comes twice even after everything stored is lost.
+  const version = Math.max(before.revision + 1, now * 1000)
+  const entries = before.entries.filter((entry) => entry.key !== key)
+  if (json !== undefined) entries.push({ key, version, size: new TextEncoder().encode(json).length })
+  const size = entries.reduce((total, entry) => total + entry.size, 0)
+  if (entries.length > MAX_VALUES || size > MAX_VALUES_SIZE) return unchanged('full')
+  return { index: { revision: version, entries }, answer: { outcome: 'written', version } }
+}
+
+export function listValues(
+  { revision, entries }: ValueIndex,
+  after: number,
+  jsonOf: (key: string) => string | undefined,
+): ValueListing {
+  return {
+    revision,
+    entries: entries.map(({ key, version }) => ({ key, version, json: version > after ? jsonOf(key) : undefined })),
+  }
+}

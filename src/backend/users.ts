@@ -1,0 +1,29 @@
+import * as v from 'valibot'
+import { ForeshoreError } from '../support/errors.ts'
+import type { Backend, Coordinator } from './ports.ts'
+
+export const backendSchema = v.custom<Backend>(
+  (input) => typeof Object(input).coordinator === 'object',
+  'is not a backend; make one with memory(), local() or redis()',
+)
+
+const users = new WeakMap<Backend, Set<object>>()
+
+/** Counts one more user of a backend, and returns the way out. The last to leave closes it. */
+export function useBackend(backend: Backend): () => Promise<void> {
+  const user = {}
+  const all = users.get(backend) ?? new Set()
+  users.set(backend, all.add(user))
+  return async () => {
+    if (all.delete(user) && all.size === 0) await backend.close()
+  }
+}
+
+export function partOf<Part extends 'locks' | 'counters' | 'values'>(
+  { coordinator }: Backend,
+  part: Part,
+): NonNullable<Coordinator[Part]> {
+  const found = coordinator[part]
+  if (found) return found
+  throw new ForeshoreError('invalid-options', `backend: it has no ${part}; give one from memory(), local() or redis()`)
+}

@@ -1,0 +1,73 @@
+import * as v from 'valibot'
+import { memory } from '../backend/memory/index.ts'
+import type { Backend, Charge, Verdict } from '../backend/ports.ts'
+import { reach } from '../backend/reach.ts'
+import { MAX_COUNTERS } from '../backend/rules/rate.ts'
+import { backendSchema, partOf, useBackend } from '../backend/users.ts'
+import { sha256 } from '../support/digest.ts'
+import { ForeshoreError } from '../support/errors.ts'
+import { check, durationWithin, oneOf, options, wholeNumber } from '../support/schema.ts'
+import type { Duration } from '../support/units.ts'
+
+export interface LimiterOptions {
+  /** How many requests a key may make in a window. */
+  limit: number
+  window: Duration
+  /** `fixed-window`, the default, frees the whole limit at once. `gcra` frees it evenly. */
+  algorithm?: Charge['algorithm']
+  /** Limiters share their counts if they have the same backend, name, algorithm, limit and window. */
+  name?: string
+  /** Default `memory()`. */
+  backend?: Backend
+}
+
+export interface Limiter {
+  /** Counts a request if it is within the limit. Rejects with `coordinator-unreachable` or `overloaded`. */
+  take(key: string, options?: { cost?: number }): Promise<Verdict>
+  /** Closes the backend unless something else is using it. */
+  close(): Promise<void>
+}
+
+const anyText = v.string('is not text')
+
+const schema = options({
+  limit: wholeNumber(1, 100_000_000),
+  window: durationWithin('1ms', '366d'),
+  algorithm: v.optional(oneOf('fixed-window', 'gcra'), 'fixed-window'),
+  name: v.optional(anyText, ''),
+  backend: v.optional(backendSchema),
+})
+
+/**
+ * A rate limit that is exact across every process and node on the backend.
+ *
+ * @example
+ * const logins = createLimiter({ backend, name: 'logins', limit: 5, window: '1m' })
+ * const { allowed, retryIn } = await logins.take(address)
+ */
+export function createLimiter(limiterOptions: LimiterOptions): Limiter {
+  const { backend = memory(), name, ...rule } = check(schema, limiterOptions, { root: 'createLimiter' })
+  const { algorithm, limit, window } = rule
+  if (algorithm === 'gcra' && limit * window > 2 ** 52) {
+    throw new ForeshoreError(
+      'invalid-options',
+      'createLimiter: gcra cannot be exact with so high a limit and so long a window',
+    )
+  }
+  const counters = partOf(backend, 'counters')
+  const takeSchema = options({ cost: v.optional(wholeNumber(1, limit), 1) })
+  return {
+    async take(key, takeOptions = {}) {
+      const { cost } = check(takeSchema, takeOptions)
+      // A key is often an address or a credential, and the backend has no need to know it.
+      const digest = await sha256(
+        JSON.stringify([name, algorithm, limit, window, check(anyText, key, { root: 'key' })]),
+      )
+      // Never retried, since that could count a request twice.
+      const verdict = await reach(counters.take(digest, { ...rule, cost }))
+      if (verdict === 'full') throw new ForeshoreError('overloaded', `${MAX_COUNTERS} keys are being counted already`)
+      return verdict
+    },
+    close: useBackend(backend),
+  }
+}

@@ -1,0 +1,158 @@
+import * as v from 'valibot'
+import { Chores } from '../support/chores.ts'
+import { pause, steadyClock, systemClock } from '../support/clock.ts'
+import { type ErrorCode, ForeshoreError, systemCode } from '../support/errors.ts'
+import { pathOf } from '../support/names.ts'
+import { SECOND } from '../support/units.ts'
+import { retrying } from './retry.ts'
+import type { Grant, LockService, LockStatus, Release, Terms } from './service.ts'
+import type { Stop } from './stop.ts'
+
+/** A long wait is many short requests, so that no proxy cuts it off and a dead server is noticed. */
+const LONGEST_POLL = 5 * SECOND
+const FIRST_DEADLINE = 2 * SECOND
+/** Longer than the server takes to find its own coordinator unreachable, so that its reason is heard. */
+const LATER_DEADLINE = 6 * SECOND
+/** How long an acquire that was aborted may take to arrive after the release that was meant to undo it. */
+const STRAGGLING = 250
+
+const grantSchema = v.object({ fencingToken: v.number(), expiresAt: v.number(), validFor: v.number() })
+const statusSchema = v.object({
+  held: v.boolean(),
+  fencingToken: v.optional(v.number()),
+  expiresAt: v.optional(v.number()),
+  waiters: v.number(),
+})
+const problemSchema = v.object({ code: v.string(), detail: v.string() })
+const PASSED_ON: readonly string[] = ['invalid-lock', 'too-many-waiters', 'overloaded', 'coordinator-unreachable']
+
+interface Call {
+  readonly path: string
+  readonly body?: object
+  /** How long the server may hold the request. */
+  readonly poll?: number
+  readonly isRetry: boolean
+  readonly stop?: Stop
+}
+
+interface Answer {
+  readonly status: number
+  readonly body: unknown
+  readonly sentAt: number
+}
+
+/** Locks through the routes of a running Foreshore. */
+export class HttpService implements LockService {
+  readonly clock = steadyClock
+  readonly #url: string
+  readonly #token: string
+  readonly #cleanUps = new Chores()
+
+  constructor(url: string, token: string) {
+    this.#url = url
+    this.#token = token
+  }
+
+  async acquire(name: string, lockId: string, { ttl, wait, stop }: Terms): Promise<Grant | undefined> {
+    const giveUpAt = this.clock.now() + wait
+    const left = () => Math.max(0, Math.ceil(giveUpAt - this.clock.now()))
+    const ask = (isRetry: boolean) => {
+      const body = { lockId, ttl: `${ttl}ms`, wait: `${wait && Math.min(left(), wait)}ms` }
+      return this.#send({ path: pathOf('locks', name, '/acquire'), body, poll: left(), isRetry, stop })
+    }
+    for (;;) {
+      const answer = await retrying(ask, { wait: left(), stop })
+      if (answer.status !== 202) return this.#grantOf(answer)
+    }
+  }
+
+  async renew(name: string, lockId: string, ttl: number | undefined): Promise<Grant | undefined> {
+    const call = { path: pathOf('locks', name, '/renew'), body: { lockId, ttl: ttl && `${ttl}ms` } }
+    return this.#grantOf(await retrying((isRetry) => this.#send({ ...call, isRetry })))
+  }
+
+  release(name: string, lockId: string): Promise<Release> {
+    return retrying(async (isRetry) => {
+      const { status } = await this.#send({ path: pathOf('locks', name, '/release'), body: { lockId }, isRetry })
+      return status !== 409 ? 'released' : isRetry ? 'unsure' : 'not-held'
+    })
+  }
+
+  abandon(name: string, lockId: string): Promise<void> {
+    const release = () => this.#send({ path: pathOf('locks', name, '/release'), body: { lockId }, isRetry: false })
+    return this.#cleanUps.add(
+      release().then(({ status }) => (status === 409 ? pause(STRAGGLING).then(release) : undefined)),
+    )
+  }
+
+  settled(): Promise<void> {
+    return this.#cleanUps.settled()
+  }
+
+  async status(name: string): Promise<LockStatus> {
+    const { body } = await retrying((isRetry) => this.#send({ path: pathOf('locks', name), isRetry }))
+    return this.#parsed(statusSchema, body)
+  }
+
+  #grantOf({ status, body, sentAt }: Answer): Grant | undefined {
+    if (status === 409) return undefined
+    const { fencingToken, expiresAt, validFor } = this.#parsed(grantSchema, body)
+    return { token: fencingToken, expiresAt, validUntil: sentAt + validFor }
+  }
+
+  #parsed<Schema extends v.GenericSchema>(schema: Schema, body: unknown): v.InferOutput<Schema> {
+    const result = v.safeParse(schema, body)
+    if (result.success) return result.output
+    throw new ForeshoreError('admin-failed', `The answer from ${this.#url} is not that of a lock service`)
+  }
+
+  async #send({ path, body, poll = 0, isRetry, stop }: Call): Promise<Answer> {
+    const controller = new AbortController()
+    const deadline = Math.min(poll, LONGEST_POLL) + (isRetry ? LATER_DEADLINE : FIRST_DEADLINE)
+    const cancelTimer = systemClock.after(deadline, () => controller.abort())
+    const unlisten = stop?.listen(() => controller.abort())
+    const headers = {
+      Authorization: `Bearer ${this.#token}`,
+      ...(body && { 'Content-Type': 'application/json' }),
+      ...(poll > LONGEST_POLL && { Prefer: `respond-async, wait=${LONGEST_POLL / SECOND}` }),
+    }
+    const init = { method: body ? 'POST' : 'GET', headers, body: body && JSON.stringify(body) }
+    const sentAt = this.clock.now()
+    let answer: Answer
+    try {
+      const response = await fetch(this.#url + path, { ...init, redirect: 'manual', signal: controller.signal })
+      answer = { status: response.status, body: jsonOf(await response.text()), sentAt }
+    } catch (cause) {
+      const reason = systemCode(cause) ?? 'no reply'
+      throw new ForeshoreError('coordinator-unreachable', `No lock service answered at ${this.#url} (${reason})`, {
+        cause,
+      })
+    } finally {
+      cancelTimer()
+      unlisten?.()
+    }
+    return this.#accepted(answer)
+  }
+
+  #accepted(answer: Answer): Answer {
+    const { status, body } = answer
+    const problem = v.is(problemSchema, body) ? body : undefined
+    if ((status === 200 || status === 202) && body !== undefined) return answer
+    if (status === 409 && problem) return answer
+    if (problem && PASSED_ON.includes(problem.code)) throw new ForeshoreError(problem.code as ErrorCode, problem.detail)
+    if (status === 401 || status === 403) throw new ForeshoreError('admin-token', `${this.#url} refused the token`)
+    if (status >= 500) throw new ForeshoreError('coordinator-unreachable', `${this.#url} answered ${status}`)
+    throw new ForeshoreError(
+      'admin-failed',
+      `${this.#url} answered ${status}; is it a lock service, and has it a token?`,
+    )
+  }
+}
+
+function jsonOf(text: string): unknown {
+  try {
+    return JSON.parse(text)
+  } catch {
+    return undefined
+  }
+}

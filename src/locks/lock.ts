@@ -1,0 +1,152 @@
+/// <reference lib="esnext.disposable" preserve="true" />
+
+import { ForeshoreError } from '../support/errors.ts'
+import { check } from '../support/schema.ts'
+import { type Duration, SECOND } from '../support/units.ts'
+import { ttlSchema } from './options.ts'
+import { type Grant, type LockService, marginOf } from './service.ts'
+
+export interface Lock {
+  readonly name: string
+  /** Higher than that of every earlier holder. Send it with each write, and have the resource refuse a lower one. */
+  readonly fencingToken: number
+  /** Epoch milliseconds on the coordinator's clock. It is for people to read; go by `signal`. */
+  readonly expiresAt: number
+  /** Aborts, with a `lock-lost` error, before the lease can have lapsed. A release does not abort it. */
+  readonly signal: AbortSignal
+  /** Extends the lease to `ttl` from now, by default the last one given. It rejects with `lock-lost` if that is over. */
+  renew(ttl?: Duration): Promise<void>
+  /** Resolves with whether the lock was held up to this call. It is harmless when late, and when repeated. */
+  release(): Promise<boolean>
+  /** Releases it. If the coordinator cannot be reached, the lease is left to lapse. */
+  [Symbol.asyncDispose](): Promise<void>
+}
+
+// Where the runtime lacks the symbol, compilers look for this one.
+const ASYNC_DISPOSE: typeof Symbol.asyncDispose = Symbol.asyncDispose ?? Symbol.for('Symbol.asyncDispose')
+
+/** The holder's end of a lease. */
+export class HeldLock implements Lock {
+  readonly name: string
+  readonly fencingToken: number
+  expiresAt: number
+  declare [Symbol.asyncDispose]: () => Promise<void>
+  readonly #service: LockService
+  readonly #id: string
+  #ttl: number
+  /** On the service's clock. */
+  #trustedUntil: number
+  #loss: ForeshoreError | undefined
+  #lastFailure: unknown
+  #releasing: Promise<boolean> | undefined
+  #isLetGo = false
+  #controller: AbortController | undefined
+  #cancelAlarm = () => {}
+  #cancelRenewal = () => {}
+
+  static {
+    HeldLock.prototype[ASYNC_DISPOSE] = async function (this: HeldLock) {
+      await this.release().catch(() => {})
+    }
+  }
+
+  constructor(service: LockService, { name, id, ttl }: { name: string; id: string; ttl: number }, grant: Grant) {
+    this.#service = service
+    this.#id = id
+    this.#ttl = ttl
+    this.#trustedUntil = this.#trustIn(grant, ttl)
+    this.name = name
+    this.fencingToken = grant.token
+    this.expiresAt = grant.expiresAt
+  }
+
+  /** Made when first asked for. Each read looks at the clock, since a timer cannot fire while the process is busy. */
+  get signal(): AbortSignal {
+    if (!this.#controller) {
+      this.#controller = new AbortController()
+      if (this.#loss) this.#controller.abort(this.#loss)
+      else this.#setAlarm()
+    }
+    this.#checkTime()
+    return this.#controller.signal
+  }
+
+  /** Why it is no longer held, unless that is by its release. */
+  get loss(): ForeshoreError | undefined {
+    this.#checkTime()
+    return this.#loss
+  }
+
+  async renew(ttl?: Duration): Promise<void> {
+    const length = ttl === undefined ? this.#ttl : check(ttlSchema, ttl, { root: 'ttl', code: 'invalid-lock' })
+    if (this.loss) throw this.loss
+    if (this.#isLetGo) throw new ForeshoreError('lock-lost', 'The lock has been released')
+    const grant = await this.#service.renew(this.name, this.#id, length).catch((error) => {
+      this.#lastFailure = error
+      throw error
+    })
+    // A release that overtook this call is no loss.
+    if (this.#isLetGo) return
+    if (grant?.token !== this.fencingToken) this.#lose('the coordinator says that it is no longer held')
+    if (this.loss || !grant) throw this.loss
+    this.#ttl = length
+    this.#lastFailure = undefined
+    this.#trustedUntil = Math.max(this.#trustedUntil, this.#trustIn(grant, length))
+    this.expiresAt = Math.max(this.expiresAt, grant.expiresAt)
+    this.#setAlarm()
+  }
+
+  release(): Promise<boolean> {
+    this.#checkTime()
+    this.#isLetGo = true
+    this.#cancelAlarm()
+    this.#cancelRenewal()
+    this.#releasing ??= this.#service.release(this.name, this.#id).then(
+      (outcome) => {
+        if (outcome === 'not-held') this.#lose('the coordinator says that it was no longer held')
+        return this.#loss === undefined
+      },
+      (error) => {
+        this.#releasing = undefined
+        throw error
+      },
+    )
+    return this.#releasing
+  }
+
+  /** Renews after each third of the lease, whether or not the last renewal has been answered. */
+  keepRenewing(delay = Math.min(this.#ttl, this.#trustedUntil - this.#service.clock.now()) / 3): void {
+    this.#cancelRenewal()
+    if (this.#isLetGo || this.loss) return
+    this.#cancelRenewal = this.#service.clock.after(delay, () => {
+      this.keepRenewing(this.#ttl / 3)
+      this.renew().catch(() => this.keepRenewing(Math.min(SECOND, this.#ttl / 10)))
+    })
+  }
+
+  #trustIn({ validUntil }: Grant, ttl: number): number {
+    return Math.min(validUntil, this.#service.clock.now() + ttl) - marginOf(ttl)
+  }
+
+  #setAlarm(): void {
+    this.#cancelAlarm()
+    if (!this.#controller || this.#isLetGo || this.#loss) return
+    const { clock } = this.#service
+    const ring = () => this.loss ?? this.#setAlarm()
+    this.#cancelAlarm = clock.after(Math.ceil(this.#trustedUntil - clock.now()), ring)
+  }
+
+  #checkTime(): void {
+    if (this.#isLetGo || this.#service.clock.now() < this.#trustedUntil) return
+    const failure = this.#lastFailure
+    this.#lose(`its lease ran out${failure ? ' while the coordinator was out of reach' : ''}`, failure)
+  }
+
+  #lose(reason: string, cause?: unknown): void {
+    if (this.#loss) return
+    this.#loss = new ForeshoreError('lock-lost', `The lock is lost: ${reason}`, { cause })
+    this.#cancelAlarm()
+    this.#cancelRenewal()
+    this.#controller?.abort(this.#loss)
+  }
+}

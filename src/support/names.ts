@@ -1,0 +1,36 @@
+// The names of locks and the keys of live values.
+
+import * as v from 'valibot'
+import { text } from './schema.ts'
+
+export const MAX_NAME_BYTES = 512
+
+const LONE_SURROGATE = /\p{Cs}/u
+
+function fits(name: string): boolean {
+  return name.length * 3 <= MAX_NAME_BYTES || new TextEncoder().encode(name).length <= MAX_NAME_BYTES
+}
+
+export const nameSchema = v.pipe(
+  text,
+  v.check(fits, `is longer than ${MAX_NAME_BYTES} bytes`),
+  v.check((name) => !LONE_SURROGATE.test(name), 'is not well-formed Unicode'),
+)
+
+/** Where the admin API has a name. No URL can have `.` or `..` as a segment, however spelt, so they go in the query. */
+export function pathOf(collection: 'locks' | 'values', name: string, action = ''): string {
+  return /^\.\.?$/.test(name)
+    ? `/${collection}/-${action}?name=${name}`
+    : `/${collection}/${encodeURIComponent(name)}${action}`
+}
+
+/** The reverse of `pathOf`. `undefined` if the escapes are not those of UTF-8. */
+export function nameIn(url: string): string | undefined {
+  const { pathname, searchParams } = new URL(url)
+  const segment = pathname.split('/')[2] ?? ''
+  try {
+    return (segment === '-' ? searchParams.get('name') : undefined) ?? decodeURIComponent(segment)
+  } catch {
+    return undefined
+  }
+}

@@ -1,0 +1,116 @@
+import type { ValueListing, ValueTable } from '../backend/ports.ts'
+import { reach } from '../backend/reach.ts'
+import { systemClock } from '../support/clock.ts'
+import { fromJson, type Json } from './json.ts'
+
+/** A write reaches every node within a second even if its announcement is lost. */
+const CHECK_EVERY = 500
+
+export interface ValueEntry {
+  readonly key: string
+  readonly value: Json
+  /** Changes with every write, for compare-and-set. */
+  readonly version: number
+}
+
+/** For a key that has been deleted, `value` is undefined and `version` is 0. */
+export interface ValueChange {
+  readonly key: string
+  readonly value: Json | undefined
+  readonly version: number
+}
+
+/** This process's copy of the live values. While the coordinator is out of reach, it keeps what it last saw. */
+export class Replica {
+  entries: ReadonlyMap<string, ValueEntry> = new Map()
+  hasLoaded = false
+  readonly #table: ValueTable
+  readonly #report: (error: unknown) => void
+  readonly #listeners = new Set<(change: ValueChange) => unknown>()
+  readonly #unwatch: () => void
+  #revision = 0
+  #running: Promise<void> = Promise.resolve()
+  #next: Promise<void> | undefined
+  #cancelCheck = () => {}
+  #isFailing = true
+  #isClosed = false
+
+  /** It is empty until `refresh` has resolved. */
+  constructor(table: ValueTable, report: (error: unknown) => void) {
+    this.#table = table
+    this.#report = report
+    this.#unwatch = table.watch(() => this.#check())
+  }
+
+  /** Resolves once the copy has every write made before the call. Reads run one at a time, and callers share them. */
+  refresh(): Promise<void> {
+    const run = () => {
+      this.#next = undefined
+      this.#running = this.#read()
+      return this.#running
+    }
+    this.#next ??= this.#running.then(run, run)
+    return this.#next
+  }
+
+  watch(listener: (change: ValueChange) => unknown): () => void {
+    const own = (change: ValueChange) => listener(change)
+    this.#listeners.add(own)
+    return () => void this.#listeners.delete(own)
+  }
+
+  close(): void {
+    this.#isClosed = true
+    this.#unwatch()
+    this.#cancelCheck()
+    this.#listeners.clear()
+  }
+
+  /** An outage is reported once. */
+  #check(): void {
+    if (this.#isClosed) return
+    this.refresh().catch((error) => {
+      if (!this.#isFailing && !this.#isClosed) this.#report(error)
+      this.#isFailing = true
+    })
+  }
+
+  async #read(): Promise<void> {
+    try {
+      let listing = await reach(this.#table.read(this.#revision))
+      // After a failover, a key can be back at a version that is older than this copy's revision.
+      if (listing && !this.#canApply(listing))
+        listing = (await reach(this.#table.read(0))) ?? { revision: 0, entries: [] }
+      if (listing) this.#apply(listing)
+      this.#isFailing = false
+      this.hasLoaded = true
+    } finally {
+      this.#cancelCheck()
+      if (!this.#isClosed) this.#cancelCheck = systemClock.after(CHECK_EVERY, () => this.#check(), { background: true })
+    }
+  }
+
+  #canApply({ entries }: ValueListing): boolean {
+    return entries.every(({ key, version, json }) => json !== undefined || this.entries.get(key)?.version === version)
+  }
+
+  #apply(listing: ValueListing): void {
+    const before = this.entries
+    const after = new Map<string, ValueEntry>()
+    for (const { key, version, json } of listing.entries) {
+      const known = before.get(key)
+      after.set(
+        key,
+        known?.version === version ? known : Object.freeze({ key, value: fromJson(json as string), version }),
+      )
+    }
+    this.entries = after
+    this.#revision = listing.revision
+    const deleted = [...before.keys()].filter((key) => !after.has(key))
+    const written = [...after.values()].filter((entry) => before.get(entry.key) !== entry)
+    written.sort((a, b) => a.version - b.version)
+    for (const change of [...deleted.map((key) => ({ key, value: undefined, version: 0 })), ...written]) {
+      for (const listener of [...this.#listeners]) (async () => listener(change))().catch(this.#report)
+    }
+  }
+}

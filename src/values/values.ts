@@ -1,0 +1,117 @@
+import * as v from 'valibot'
+import { memory } from '../backend/memory/index.ts'
+import type { Backend, ValueTable, WriteAnswer } from '../backend/ports.ts'
+import { reach } from '../backend/reach.ts'
+import { MAX_VALUES, MAX_VALUES_SIZE } from '../backend/rules/values.ts'
+import { backendSchema, partOf, useBackend } from '../backend/users.ts'
+import { type ErrorHook, ForeshoreError, reporter } from '../support/errors.ts'
+import { nameSchema } from '../support/names.ts'
+import { callback, check, options } from '../support/schema.ts'
+import { MB } from '../support/units.ts'
+import { fromJson, type Json, toJson } from './json.ts'
+import { Replica, type ValueChange, type ValueEntry } from './replica.ts'
+
+export interface ValuesOptions {
+  /** Default `memory()`. */
+  backend?: Backend
+  /** Hears of an outage of the coordinator, and of listeners that throw. */
+  onError?: ErrorHook
+}
+
+export interface WriteOptions {
+  /** Write only if the key has this version; 0 is that of an absent key. Otherwise it rejects with `value-conflict`. */
+  ifVersion?: number
+}
+
+export interface Values {
+  /** From this process's copy, with no I/O. The value is frozen. */
+  get(key: string): Json | undefined
+  /** The value with its version. */
+  entry(key: string): ValueEntry | undefined
+  /** In order of key. */
+  list(): ValueEntry[]
+  /** Once it resolves, or rejects with a conflict, this process's copy is up to date. */
+  set(key: string, value: Json, options?: WriteOptions): Promise<ValueEntry>
+  /** Resolves with whether there was such a key. */
+  delete(key: string, options?: WriteOptions): Promise<boolean>
+  /** Tells of each change to the copy. Writes to a key in quick succession may come as one. Returns the way to stop. */
+  watch(listener: (change: ValueChange) => unknown): () => void
+  watch(key: string, listener: (change: ValueChange) => unknown): () => void
+  /** Closes the backend unless something else is using it. */
+  close(): Promise<void>
+}
+
+const schema = options({ backend: v.optional(backendSchema), onError: v.optional(callback<ErrorHook>()) })
+
+const versionSchema = v.custom<number>(
+  (input) => Number.isSafeInteger(input) && (input as number) >= 0,
+  'is not a version',
+)
+const writeSchema = options({ ifVersion: v.optional(versionSchema) })
+
+export function checkKey(key: unknown): string {
+  return check(nameSchema, key, { root: 'key', code: 'invalid-value' })
+}
+
+/**
+ * Small JSON values that every node has a copy of. It resolves once this one has.
+ *
+ * @example
+ * const values = await createValues({ backend })
+ * await values.set('maintenance', { until: '14:00' })
+ * if (values.get('maintenance')) return closedPage()
+ */
+export async function createValues(valuesOptions: ValuesOptions = {}): Promise<Values> {
+  const { backend = memory(), onError } = check(schema, valuesOptions, { root: 'createValues' })
+  const table = partOf(backend, 'values')
+  const replica = new Replica(table, reporter(onError))
+  await replica.refresh().catch((error) => {
+    replica.close()
+    throw error
+  })
+  return valuesOver(table, replica, useBackend(backend))
+}
+
+export function valuesOver(table: ValueTable, replica: Replica, leave: () => Promise<void>): Values {
+  async function write(key: string, json: string | undefined, given: WriteOptions = {}): Promise<WriteAnswer> {
+    const { ifVersion } = check(writeSchema, given, { code: 'invalid-value' })
+    // Never retried: a write that had landed would then conflict with itself, or undo a later one.
+    const answer = await reach(table.write({ key, json, ifVersion }))
+    // The write stands even if this fails, and the copy catches up by itself.
+    await replica.refresh().catch(() => {})
+    if (answer.outcome === 'conflict') {
+      const found = answer.version === 0 ? 'does not exist' : `is at version ${answer.version}`
+      throw new ForeshoreError(
+        'value-conflict',
+        `The value ${found}, and was expected ${ifVersion ? `at ${ifVersion}` : 'not to exist'}`,
+      )
+    }
+    if (answer.outcome !== 'full') return answer
+    throw new ForeshoreError(
+      'overloaded',
+      `There may be ${MAX_VALUES} values, of ${MAX_VALUES_SIZE / MB} MB together; delete some`,
+    )
+  }
+
+  type Listener = (change: ValueChange) => unknown
+  return {
+    get: (key) => replica.entries.get(key)?.value,
+    entry: (key) => replica.entries.get(key),
+    list: () => [...replica.entries.values()].sort((a, b) => (a.key < b.key ? -1 : 1)),
+    async set(key, value, given) {
+      const json = toJson(value)
+      const { version } = await write(checkKey(key), json, given)
+      return { key, value: fromJson(json), version }
+    },
+    delete: async (key, given) => (await write(checkKey(key), undefined, given)).outcome === 'written',
+    watch(first: string | Listener, second?: Listener) {
+      const key = typeof first === 'function' ? undefined : checkKey(first)
+      const listener = check(callback<Listener>(), key === undefined ? first : second, { root: 'listener' })
+      return replica.watch((change) => (key === undefined || change.key === key) && listener(change))
+    },
+    close() {
+      replica.close()
+      return leave()
+    },
+  }
+}
