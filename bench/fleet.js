@@ -117,7 +117,7 @@ async function purgeTimes(rig, origin, backends) {
 export async function measureFleet(rig, origin, settings) {
   const redis = await startRedis()
   rig.onClose(redis.stop)
-  execFileSync('taskset', ['-acp', rig.loadCore, /process_id:(\d+)/.exec(await redis.call('INFO', 'server'))[1]])
+  execFileSync('taskset', ['-acp', rig.loadCore, String(redis.pid())])
   let fleets = 0
   const backends = {
     'local()': () => ['--data-dir', join(rig.directory, `data-${++fleets}`)],

@@ -1,14 +1,22 @@
-// npm run bench [-- speed | fleet | memory] [--rounds N] [--seconds N]
+// npm run bench [-- speed | fleet | memory | locks] [--rounds N] [--seconds N]
 
 import { cpus } from 'node:os'
 import { parseArgs } from 'node:util'
 import { measureFleet } from './fleet.js'
+import { measureLocks } from './locks.js'
 import { measureMemory } from './memory.js'
 import { CONNECTIONS, Rig } from './rig.js'
 import { startOrigin } from './servers.js'
 import { measureSpeed } from './speed.js'
 
-const PARTS = { speed: measureSpeed, fleet: measureFleet, memory: measureMemory }
+const withOrigin = (measure) => async (rig, settings) => measure(rig, await startOrigin(rig), settings)
+
+const PARTS = {
+  speed: { needs: ['wrk', 'nginx', 'varnishd'], measure: withOrigin(measureSpeed) },
+  fleet: { needs: ['wrk', 'nginx', 'redis-server'], measure: withOrigin(measureFleet) },
+  memory: { needs: ['wrk', 'nginx'], measure: withOrigin(measureMemory) },
+  locks: { needs: ['redis-server'], measure: measureLocks },
+}
 
 async function main() {
   const options = { rounds: { type: 'string', default: '15' }, seconds: { type: 'string', default: '1' } }
@@ -19,7 +27,7 @@ async function main() {
     !names.every((name) => Object.hasOwn(PARTS, name)) ||
     ![rounds, seconds].every((n) => Number.isInteger(n) && n > 0)
   ) {
-    throw new Error('Usage: npm run bench -- [speed | fleet | memory] [--rounds N] [--seconds N]')
+    throw new Error('Usage: npm run bench -- [speed | fleet | memory | locks] [--rounds N] [--seconds N]')
   }
 
   console.log(
@@ -27,11 +35,11 @@ async function main() {
   )
   const missed = []
   for (const name of names) {
-    const rig = new Rig(['wrk', 'nginx', ...({ speed: ['varnishd'], fleet: ['redis-server'] }[name] ?? [])])
+    const rig = new Rig(PARTS[name].needs)
     const interrupt = () => rig.close().then(() => process.exit(1))
     process.once('SIGINT', interrupt).once('SIGTERM', interrupt)
     try {
-      missed.push(...(await PARTS[name](rig, await startOrigin(rig), { rounds, seconds })))
+      missed.push(...(await PARTS[name].measure(rig, { rounds, seconds })))
     } finally {
       await rig.close()
     }

@@ -151,13 +151,12 @@ export interface LockLease {
   readonly expiresAt: number
 }
 
-export type LockAnswer = { readonly now: number } & (
-  | { readonly outcome: 'granted'; readonly lease: LockLease }
+export type LockAnswer =
+  | { readonly outcome: 'granted'; readonly now: number; readonly lease: LockLease }
   /** To keep its place, the waiter must ask again at `askAt`. */
-  | { readonly outcome: 'queued'; readonly askAt: number }
+  | { readonly outcome: 'queued'; readonly now: number; readonly askAt: number }
   | { readonly outcome: 'status'; readonly lease: LockLease | undefined; readonly waiters: number }
   | { readonly outcome: 'busy' | 'released' | 'not-held' | 'queue-full' | 'table-full' }
-)
 
 /** Counts requests against limits. */
 export interface Counters {

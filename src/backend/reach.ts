@@ -1,12 +1,51 @@
-import { withinDeadline } from '../support/clock.ts'
+import { systemClock } from '../support/clock.ts'
 import { ForeshoreError, reasonOf } from '../support/errors.ts'
 import { SECOND } from '../support/units.ts'
 
-export const CALL_DEADLINE = 2 * SECOND
+const DEADLINE = 2 * SECOND
+const TICK = 250
 
-/** A call for a lock, a counter or a value. Whatever goes wrong with it, nobody knows whether it took effect. */
-export function reach<Result>(call: Promise<Result>, deadline = CALL_DEADLINE): Promise<Result> {
-  return withinDeadline(deadline, call).catch((cause) => {
-    throw new ForeshoreError('coordinator-unreachable', `The coordinator is out of reach${reasonOf(cause)}`, { cause })
-  })
+interface Call {
+  ticksLeft: number
+  readonly fail: (cause: unknown) => void
+}
+
+/**
+ * Deadlines for calls to one coordinator. They share a timer, since one each would cost a tenth of a round trip. Time
+ * is counted in ticks, so a process that was paused reads the answers that came meanwhile before it gives up on them.
+ */
+export class Reach {
+  readonly #calls = new Set<Call>()
+  #isTicking = false
+
+  /** Whatever goes wrong with a call, nobody knows whether it took effect. */
+  call<Result>(work: Promise<Result>): Promise<Result> {
+    return new Promise((resolve, reject) => {
+      const fail = (cause: unknown) => {
+        this.#calls.delete(call)
+        const message = `The coordinator is out of reach${reasonOf(cause)}`
+        reject(new ForeshoreError('coordinator-unreachable', message, { cause }))
+      }
+      const call = { ticksLeft: DEADLINE / TICK, fail }
+      this.#calls.add(call)
+      if (!this.#isTicking) this.#tickLater()
+      work.then((result) => {
+        this.#calls.delete(call)
+        resolve(result)
+      }, fail)
+    })
+  }
+
+  #tickLater(): void {
+    this.#isTicking = true
+    systemClock.after(TICK, () => this.#tick(), { background: true })
+  }
+
+  #tick(): void {
+    for (const call of this.#calls) {
+      if (call.ticksLeft-- === 0) call.fail(new ForeshoreError('store-failed', `no answer in ${DEADLINE} ms`))
+    }
+    this.#isTicking = false
+    if (this.#calls.size > 0) this.#tickLater()
+  }
 }

@@ -1,33 +1,44 @@
 import type { LockLease } from './ports.ts'
 import type { Wake } from './rules/lock.ts'
 
-type Listener = (lease?: LockLease) => void
+interface Listener {
+  readonly name: string
+  readonly wake: (lease?: LockLease) => void
+}
 
-/** Those in this process who wait for a lock. A name is kept only while somebody does. */
+/** Those in this process who wait for a lock. */
 export class Waiters {
   // An id has several listeners when an acquire is retried before its first try is known to be over.
-  readonly #byName = new Map<string, Map<string, Set<Listener>>>()
+  readonly #byId = new Map<string, readonly Listener[]>()
 
-  add(name: string, id: string, listener: Listener): () => void {
-    const ids = this.#byName.get(name) ?? new Map<string, Set<Listener>>()
-    const listeners = ids.get(id) ?? new Set()
-    this.#byName.set(name, ids.set(id, listeners.add(listener)))
+  add(name: string, id: string, wake: Listener['wake']): () => void {
+    const listener = { name, wake }
+    this.#byId.set(id, [...this.#of(id), listener])
     return () => {
-      if (listeners.delete(listener) && listeners.size === 0) ids.delete(id)
-      if (ids.size === 0 && this.#byName.get(name) === ids) this.#byName.delete(name)
+      const all = this.#of(id)
+      if (all.length === 1 && all[0] === listener) this.#byId.delete(id)
+      else if (all.length > 1)
+        this.#byId.set(
+          id,
+          all.filter((each) => each !== listener),
+        )
     }
   }
 
   has(name: string, id: string): boolean {
-    return this.#byName.get(name)?.has(id) ?? false
+    return this.#of(id).some((listener) => listener.name === name)
   }
 
   wake(name: string, { id, lease }: Wake): void {
-    for (const listener of this.#byName.get(name)?.get(id) ?? []) listener(lease)
+    for (const listener of this.#of(id)) if (listener.name === name) listener.wake(lease)
   }
 
   /** For when wakes may have been missed. */
   wakeAll(): void {
-    for (const [name, ids] of this.#byName) for (const id of ids.keys()) this.wake(name, { id })
+    for (const listeners of this.#byId.values()) for (const { wake } of listeners) wake()
+  }
+
+  #of(id: string): readonly Listener[] {
+    return this.#byId.get(id) ?? []
   }
 }

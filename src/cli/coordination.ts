@@ -1,6 +1,6 @@
 import type { ValueAccess } from '../admin/value-routes.ts'
 import type { Backend } from '../backend/ports.ts'
-import { reach } from '../backend/reach.ts'
+import { Reach } from '../backend/reach.ts'
 import { partOf, useBackend } from '../backend/users.ts'
 import { TableService } from '../locks/table-service.ts'
 import { SECOND } from '../support/units.ts'
@@ -24,9 +24,10 @@ export function coordinate(backend: Backend, lockBackend: Backend, report: (erro
   // A server starts while its coordinator is down, and the copy keeps trying.
   replica.refresh().catch(() => {})
 
+  const reach = new Reach()
   let probe: { at: number; result: Promise<boolean> } | undefined
   async function ask(): Promise<boolean> {
-    const status = () => reach(lockTable.apply('readyz', { action: 'status' }))
+    const status = () => reach.call(lockTable.apply('readyz', { action: 'status' }))
     try {
       return Boolean(await status().catch(status))
     } catch (error) {

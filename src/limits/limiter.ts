@@ -1,7 +1,7 @@
 import * as v from 'valibot'
 import { memory } from '../backend/memory/index.ts'
 import type { Backend, Charge, Verdict } from '../backend/ports.ts'
-import { reach } from '../backend/reach.ts'
+import { Reach } from '../backend/reach.ts'
 import { MAX_COUNTERS } from '../backend/rules/rate.ts'
 import { backendSchema, partOf, useBackend } from '../backend/users.ts'
 import { sha256 } from '../support/digest.ts'
@@ -55,6 +55,7 @@ export function createLimiter(limiterOptions: LimiterOptions): Limiter {
     )
   }
   const counters = partOf(backend, 'counters')
+  const reach = new Reach()
   const takeSchema = options({ cost: v.optional(wholeNumber(1, limit), 1) })
   return {
     async take(key, takeOptions = {}) {
@@ -64,7 +65,7 @@ export function createLimiter(limiterOptions: LimiterOptions): Limiter {
         JSON.stringify([name, algorithm, limit, window, check(anyText, key, { root: 'key' })]),
       )
       // Never retried, since that could count a request twice.
-      const verdict = await reach(counters.take(digest, { ...rule, cost }))
+      const verdict = await reach.call(counters.take(digest, { ...rule, cost }))
       if (verdict === 'full') throw new ForeshoreError('overloaded', `${MAX_COUNTERS} keys are being counted already`)
       return verdict
     },

@@ -6,7 +6,6 @@ import { pathOf } from '../support/names.ts'
 import { SECOND } from '../support/units.ts'
 import { retrying } from './retry.ts'
 import type { Grant, LockService, LockStatus, Release, Terms } from './service.ts'
-import type { Stop } from './stop.ts'
 
 /** A long wait is many short requests, so that no proxy cuts it off and a dead server is noticed. */
 const LONGEST_POLL = 5 * SECOND
@@ -32,7 +31,7 @@ interface Call {
   /** How long the server may hold the request. */
   readonly poll?: number
   readonly isRetry: boolean
-  readonly stop?: Stop
+  readonly controller?: AbortController
 }
 
 interface Answer {
@@ -56,12 +55,17 @@ export class HttpService implements LockService {
   async acquire(name: string, lockId: string, { ttl, wait, stop }: Terms): Promise<Grant | undefined> {
     const giveUpAt = this.clock.now() + wait
     const left = () => Math.max(0, Math.ceil(giveUpAt - this.clock.now()))
+    let controller: AbortController | undefined
     const ask = (isRetry: boolean) => {
+      controller = new AbortController()
       const body = { lockId, ttl: `${ttl}ms`, wait: `${wait && Math.min(left(), wait)}ms` }
-      return this.#send({ path: pathOf('locks', name, '/acquire'), body, poll: left(), isRetry, stop })
+      return this.#send({ path: pathOf('locks', name, '/acquire'), body, poll: left(), isRetry, controller })
     }
     for (;;) {
-      const answer = await retrying(ask, { wait: left(), stop })
+      const answer = await retrying(ask, { wait: left(), stop }).catch((error) => {
+        controller?.abort()
+        throw error
+      })
       if (answer.status !== 202) return this.#grantOf(answer)
     }
   }
@@ -106,11 +110,9 @@ export class HttpService implements LockService {
     throw new ForeshoreError('admin-failed', `The answer from ${this.#url} is not that of a lock service`)
   }
 
-  async #send({ path, body, poll = 0, isRetry, stop }: Call): Promise<Answer> {
-    const controller = new AbortController()
+  async #send({ path, body, poll = 0, isRetry, controller = new AbortController() }: Call): Promise<Answer> {
     const deadline = Math.min(poll, LONGEST_POLL) + (isRetry ? LATER_DEADLINE : FIRST_DEADLINE)
     const cancelTimer = systemClock.after(deadline, () => controller.abort())
-    const unlisten = stop?.listen(() => controller.abort())
     const headers = {
       Authorization: `Bearer ${this.#token}`,
       ...(body && { 'Content-Type': 'application/json' }),
@@ -129,7 +131,6 @@ export class HttpService implements LockService {
       })
     } finally {
       cancelTimer()
-      unlisten?.()
     }
     return this.#accepted(answer)
   }

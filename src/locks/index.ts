@@ -9,7 +9,8 @@ import { serviceUrl } from './options.ts'
 import { TableService } from './table-service.ts'
 
 export type { Lock } from './lock.ts'
-export type { AcquireOptions, Locks } from './locks.ts'
+export type { Locks } from './locks.ts'
+export type { AcquireOptions } from './options.ts'
 export type { LockStatus } from './service.ts'
 
 const createSchema = options({ backend: v.optional(backendSchema) })

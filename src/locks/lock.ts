@@ -41,8 +41,8 @@ export class HeldLock implements Lock {
   #releasing: Promise<boolean> | undefined
   #isLetGo = false
   #controller: AbortController | undefined
-  #cancelAlarm = () => {}
-  #cancelRenewal = () => {}
+  #cancelAlarm: (() => void) | undefined
+  #cancelRenewal: (() => void) | undefined
 
   static {
     HeldLock.prototype[ASYNC_DISPOSE] = async function (this: HeldLock) {
@@ -99,8 +99,8 @@ export class HeldLock implements Lock {
   release(): Promise<boolean> {
     this.#checkTime()
     this.#isLetGo = true
-    this.#cancelAlarm()
-    this.#cancelRenewal()
+    this.#cancelAlarm?.()
+    this.#cancelRenewal?.()
     this.#releasing ??= this.#service.release(this.name, this.#id).then(
       (outcome) => {
         if (outcome === 'not-held') this.#lose('the coordinator says that it was no longer held')
@@ -116,7 +116,7 @@ export class HeldLock implements Lock {
 
   /** Renews after each third of the lease, whether or not the last renewal has been answered. */
   keepRenewing(delay = Math.min(this.#ttl, this.#trustedUntil - this.#service.clock.now()) / 3): void {
-    this.#cancelRenewal()
+    this.#cancelRenewal?.()
     if (this.#isLetGo || this.loss) return
     this.#cancelRenewal = this.#service.clock.after(delay, () => {
       this.keepRenewing(this.#ttl / 3)
@@ -129,7 +129,7 @@ export class HeldLock implements Lock {
   }
 
   #setAlarm(): void {
-    this.#cancelAlarm()
+    this.#cancelAlarm?.()
     if (!this.#controller || this.#isLetGo || this.#loss) return
     const { clock } = this.#service
     const ring = () => this.loss ?? this.#setAlarm()
@@ -145,8 +145,8 @@ export class HeldLock implements Lock {
   #lose(reason: string, cause?: unknown): void {
     if (this.#loss) return
     this.#loss = new ForeshoreError('lock-lost', `The lock is lost: ${reason}`, { cause })
-    this.#cancelAlarm()
-    this.#cancelRenewal()
+    this.#cancelAlarm?.()
+    this.#cancelRenewal?.()
     this.#controller?.abort(this.#loss)
   }
 }

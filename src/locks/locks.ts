@@ -1,21 +1,10 @@
-import * as v from 'valibot'
 import { systemClock, within } from '../support/clock.ts'
 import { ForeshoreError, hasCode } from '../support/errors.ts'
-import { callback, check, options } from '../support/schema.ts'
-import type { Duration } from '../support/units.ts'
+import { callback, check } from '../support/schema.ts'
 import { HeldLock, type Lock } from './lock.ts'
-import { checkName, termsEntries } from './options.ts'
+import { type AcquireOptions, checkName, checkTerms } from './options.ts'
 import { acquireFresh, type LockService, type LockStatus } from './service.ts'
 import { Stop } from './stop.ts'
-
-export interface AcquireOptions {
-  /** The length of the lease, from 100 ms to 24 h. Default `30s`. */
-  ttl?: Duration
-  /** How long to queue for a lock that is busy, up to 24 h. Default 0. */
-  wait?: Duration
-  /** Ends the wait: the call gives up its place, and rejects with the signal's reason. */
-  signal?: AbortSignal
-}
 
 export interface Locks {
   /** Resolves with `null` if the lock is busy. Rejects with `coordinator-unreachable` if that cannot be known. */
@@ -33,13 +22,6 @@ export interface Locks {
 /** How long a call that has failed waits for its place to be given up, before it leaves that to the background. */
 const CLEAN_UP = 200
 
-const acquireSchema = options({
-  ...termsEntries,
-  signal: v.optional(
-    v.custom<AbortSignal>((input) => typeof Object(input).throwIfAborted === 'function', 'is not an AbortSignal'),
-  ),
-})
-
 export function locksOver(service: LockService, leave: () => Promise<void>): Locks {
   const stops = new Set<Stop>()
   let closing: Promise<void> | undefined
@@ -47,22 +29,25 @@ export function locksOver(service: LockService, leave: () => Promise<void>): Loc
 
   async function acquire(given: string, acquireOptions: AcquireOptions = {}): Promise<HeldLock | null> {
     const name = checkName(given)
-    const { ttl, wait, signal } = check(acquireSchema, acquireOptions, { code: 'invalid-lock' })
+    const { ttl, wait } = checkTerms(acquireOptions)
+    const { signal } = acquireOptions
     if (closing) throw closed()
     signal?.throwIfAborted()
-    const [id, stop] = [crypto.randomUUID(), new Stop()]
+    const id = crypto.randomUUID()
+    // The clean-up begins inside the stop, so that `close` can wait for it.
+    const stop = new Stop(() => cleanUp())
+    // Sent first, so that the rest is done while it is on its way.
+    const granting = acquireFresh(service, name, id, { ttl, wait, stop })
     const onAbort = () => stop.stop(signal?.reason)
     signal?.addEventListener('abort', onAbort)
-    // Begun inside the stop, so that `close` can wait for it.
     let cleaning: Promise<void> | undefined
     const cleanUp = () => {
       cleaning ??= service.abandon(name, id)
       return within(systemClock, CLEAN_UP, cleaning)
     }
-    stop.listen(cleanUp)
     stops.add(stop)
     try {
-      const grant = await acquireFresh(service, name, id, { ttl, wait, stop })
+      const grant = await granting
       if (stop.isStopped) throw stop.reason
       return grant ? new HeldLock(service, { name, id, ttl }, grant) : null
     } catch (error) {

@@ -1,14 +1,43 @@
 import * as v from 'valibot'
-import { nameSchema } from '../support/names.ts'
-import { check, durationWithin, parsedBy } from '../support/schema.ts'
+import { isName, nameSchema } from '../support/names.ts'
+import { check, durationWithin, options, parsedBy } from '../support/schema.ts'
+import type { Duration } from '../support/units.ts'
+
+export interface AcquireOptions {
+  /** The length of the lease, from 100 ms to 24 h. Default `30s`. */
+  ttl?: Duration
+  /** How long to queue for a lock that is busy, up to 24 h. Default 0. */
+  wait?: Duration
+  /** Ends the wait: the call gives up its place, and rejects with the signal's reason. */
+  signal?: AbortSignal
+}
 
 export const ttlSchema = durationWithin('100ms', '24h')
 export const waitSchema = durationWithin('0s', '24h')
 
 export const termsEntries = { ttl: v.optional(ttlSchema, '30s'), wait: v.optional(waitSchema, 0) }
 
+const acquireSchema = options({
+  ...termsEntries,
+  signal: v.optional(
+    v.custom<AbortSignal>((input) => typeof Object(input).throwIfAborted === 'function', 'is not an AbortSignal'),
+  ),
+})
+
+let last = { given: {} as AcquireOptions, terms: check(acquireSchema, {}) }
+
+/** A program asks with the same options again and again, and to parse them costs a twentieth of a round trip. */
+export function checkTerms(given: AcquireOptions): { ttl: number; wait: number } {
+  let isSame = given?.constructor === Object && given.ttl === last.given.ttl && given.wait === last.given.wait
+  for (const name in given) isSame &&= name === 'ttl' || name === 'wait'
+  if (isSame) return last.terms
+  const { ttl, wait } = check(acquireSchema, given, { code: 'invalid-lock' })
+  last = { given: { ttl: given.ttl, wait: given.wait }, terms: { ttl, wait } }
+  return last.terms
+}
+
 export function checkName(name: unknown): string {
-  return check(nameSchema, name, { root: 'name', code: 'invalid-lock' })
+  return isName(name) ? name : check(nameSchema, name, { root: 'name', code: 'invalid-lock' })
 }
 
 export const serviceUrl = parsedBy((input) => {

@@ -56,7 +56,7 @@ export async function acquireFresh(service: LockService, name: string, id: strin
   const { clock } = service
   const giveUpAt = clock.now() + terms.wait
   for (let stale = 0, wait = terms.wait; ; stale++, wait = Math.max(0, giveUpAt - clock.now())) {
-    const grant = await service.acquire(name, id, { ...terms, wait })
+    const grant = await service.acquire(name, id, stale ? { ...terms, wait } : terms)
     const left = grant ? grant.validUntil - clock.now() : 0
     if (!grant || left >= terms.ttl / 2) return grant
     if (stale < MAX_STALE_GRANTS) continue

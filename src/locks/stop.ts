@@ -2,26 +2,27 @@
 export class Stop {
   isStopped = false
   reason: unknown
-  readonly #listeners = new Set<() => void>()
+  readonly #onStop: (() => void) | undefined
+  #interrupt: ((reason: unknown) => void) | undefined
+
+  constructor(onStop?: () => void) {
+    this.#onStop = onStop
+  }
 
   stop(reason: unknown): void {
     if (this.isStopped) return
     this.isStopped = true
     this.reason = reason
-    for (const listener of this.#listeners) listener()
+    this.#interrupt?.(reason)
+    this.#onStop?.()
   }
 
-  listen(listener: () => void): () => void {
-    if (this.isStopped) listener()
-    this.#listeners.add(listener)
-    return () => this.#listeners.delete(listener)
-  }
-
-  /** Settles as `work` does, unless it is stopped first. */
+  /** Settles as `work` does, unless it is stopped first. One at a time. */
   race<Result>(work: Promise<Result>): Promise<Result> {
     return new Promise((resolve, reject) => {
-      const unlisten = this.listen(() => reject(this.reason))
-      work.then(resolve, reject).then(unlisten)
+      this.#interrupt = reject
+      if (this.isStopped) reject(this.reason)
+      work.then(resolve, reject)
     })
   }
 }

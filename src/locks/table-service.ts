@@ -1,5 +1,5 @@
 import type { LockAnswer, LockLease, LockRequest, LockTable } from '../backend/ports.ts'
-import { reach } from '../backend/reach.ts'
+import { Reach } from '../backend/reach.ts'
 import { MAX_LOCKS, MAX_WAITERS } from '../backend/rules/lock.ts'
 import { Chores } from '../support/chores.ts'
 import { type Clock, steadyClock } from '../support/clock.ts'
@@ -9,16 +9,10 @@ import type { Grant, LockService, LockStatus, Release, Terms } from './service.t
 
 const MAX_WAITING = 10_000
 
-interface Answered {
-  readonly answer: LockAnswer
-  /** Added to a time on the coordinator's clock, it gives one on ours that is no later. */
-  readonly offset: number
-  readonly isRetry: boolean
-}
-
 /** Locks on a backend's own coordinator. */
 export class TableService implements LockService {
   readonly clock: Clock
+  readonly #reach = new Reach()
   readonly #table: LockTable
   readonly #cleanUps = new Chores()
   #waiting = 0
@@ -33,43 +27,59 @@ export class TableService implements LockService {
       throw new ForeshoreError('overloaded', `${MAX_WAITING} callers are waiting for locks in this process already`)
     }
     const { clock } = this
-    const giveUpAt = clock.now() + wait
+    let sentAt = clock.now()
+    let left = wait
+    const giveUpAt = sentAt + wait
+    const ask = (isRetry: boolean) => {
+      if (isRetry) sentAt = clock.now()
+      // The last call gives up the place, or takes a lock that has just come, in one step.
+      return this.#apply(name, { action: 'acquire', id, ttl, queue: left > 0 })
+    }
+    let asking = retrying(ask, { wait, stop })
+    // In the same turn as the first call, so that a hand-over which crosses its answer is not missed.
     const bell = new Bell()
-    // Before the first call, so that a hand-over which crosses its answer is not missed.
     const unwatch = wait > 0 ? this.#table.watch(name, id, (lease) => bell.ring(lease)) : undefined
     if (unwatch) this.#waiting++
     try {
-      for (let left = wait; ; left = giveUpAt - clock.now()) {
-        // The last call gives up the place, or takes a lock that has just come, in one step.
-        const request = { action: 'acquire', id, ttl, queue: left > 0 } as const
-        const { answer, offset } = await this.#call(name, request, { wait: left, stop })
-        if (answer.outcome === 'granted') return this.#grantOf(answer.lease, offset)
+      for (;;) {
+        const answer = await asking
+        if (answer.outcome === 'granted') return grantOf(answer.lease, sentAt - answer.now)
         if (answer.outcome === 'busy') return undefined
         if (answer.outcome !== 'queued') throw refusal(answer)
         const delay = Math.min(answer.askAt - answer.now, giveUpAt - clock.now())
         const lease = await stop.race(bell.next(clock, Math.ceil(delay)))
-        if (lease) return this.#grantOf(lease, Math.min(offset, clock.now() + ttl - lease.expiresAt))
+        if (lease) return grantOf(lease, Math.min(sentAt - answer.now, clock.now() + ttl - lease.expiresAt))
+        sentAt = clock.now()
+        left = giveUpAt - sentAt
+        asking = retrying(ask, { wait: left, stop })
       }
     } finally {
-      bell.ring()
+      bell.silence()
       if (unwatch) this.#waiting--
       unwatch?.()
     }
   }
 
-  async renew(name: string, id: string, ttl: number | undefined): Promise<Grant | undefined> {
-    const { answer, offset } = await this.#call(name, { action: 'renew', id, ttl })
-    return answer.outcome === 'granted' ? this.#grantOf(answer.lease, offset) : undefined
+  renew(name: string, id: string, ttl: number | undefined): Promise<Grant | undefined> {
+    return retrying(async () => {
+      const sentAt = this.clock.now()
+      const answer = await this.#apply(name, { action: 'renew', id, ttl })
+      return answer.outcome === 'granted' ? grantOf(answer.lease, sentAt - answer.now) : undefined
+    })
   }
 
   async release(name: string, id: string): Promise<Release> {
-    const { answer, isRetry } = await this.#call(name, { action: 'release', id })
-    return answer.outcome === 'released' ? 'released' : isRetry ? 'unsure' : 'not-held'
+    let tries = 0
+    const { outcome } = await retrying(() => {
+      tries++
+      return this.#apply(name, { action: 'release', id })
+    })
+    return outcome === 'released' ? outcome : tries > 1 ? 'unsure' : 'not-held'
   }
 
   /** With `leave`, a lock that `id` has already got is left with it. */
   abandon(name: string, id: string, action: 'release' | 'leave' = 'release'): Promise<void> {
-    return this.#cleanUps.add(reach(this.#table.apply(name, { action, id })))
+    return this.#cleanUps.add(this.#apply(name, { action, id }))
   }
 
   settled(): Promise<void> {
@@ -77,7 +87,7 @@ export class TableService implements LockService {
   }
 
   async status(name: string): Promise<LockStatus> {
-    const { answer } = await this.#call(name, { action: 'status' })
+    const answer = await retrying(() => this.#apply(name, { action: 'status' }))
     const { lease, waiters } = answer as Extract<LockAnswer, { outcome: 'status' }>
     return {
       held: lease !== undefined,
@@ -86,17 +96,14 @@ export class TableService implements LockService {
     }
   }
 
-  #call(name: string, request: LockRequest, options?: Parameters<typeof retrying>[1]): Promise<Answered> {
-    return retrying(async (isRetry) => {
-      const sentAt = this.clock.now()
-      const answer = await reach(this.#table.apply(name, request))
-      return { answer, offset: sentAt - answer.now, isRetry }
-    }, options)
+  #apply(name: string, request: LockRequest): Promise<LockAnswer> {
+    return this.#reach.call(this.#table.apply(name, request))
   }
+}
 
-  #grantOf({ token, expiresAt }: LockLease, offset: number): Grant {
-    return { token, expiresAt, validUntil: expiresAt + offset }
-  }
+/** `offset` is our time when a call was sent less the coordinator's when it answered, so the result is never late. */
+function grantOf({ token, expiresAt }: LockLease, offset: number): Grant {
+  return { token, expiresAt, validUntil: expiresAt + offset }
 }
 
 function refusal({ outcome }: LockAnswer): ForeshoreError {
@@ -109,25 +116,29 @@ function refusal({ outcome }: LockAnswer): ForeshoreError {
 class Bell {
   #hasRung = false
   #lease: LockLease | undefined
-  #onRing = () => {}
+  #onRing: (() => void) | undefined
+  #cancelTimer: (() => void) | undefined
 
   ring(lease?: LockLease): void {
     this.#hasRung = true
     this.#lease = lease ?? this.#lease
-    this.#onRing()
+    this.#onRing?.()
   }
 
   /** Resolves when it has rung or after `delay`, with the lease if one came. */
   async next(clock: Clock, delay: number): Promise<LockLease | undefined> {
     if (!this.#hasRung) {
-      let cancel = () => {}
       await new Promise<void>((resolve) => {
         this.#onRing = resolve
-        cancel = clock.after(delay, resolve)
+        this.#cancelTimer = clock.after(delay, resolve)
       })
-      cancel()
+      this.silence()
     }
     this.#hasRung = false
     return this.#lease
+  }
+
+  silence(): void {
+    this.#cancelTimer?.()
   }
 }

@@ -23,8 +23,12 @@ export const systemClock: Clock = {
   },
 }
 
+// In Node both of these are getters, which cost more than reading the time does.
+const stopwatch = performance
+const { timeOrigin } = stopwatch
+
 /** Close to the time of day, but it does not follow when that is set. */
-export const steadyClock: Clock = { now: () => performance.timeOrigin + performance.now(), after: systemClock.after }
+export const steadyClock: Clock = { now: () => timeOrigin + stopwatch.now(), after: systemClock.after }
 
 export function pause(delay: number): Promise<void> {
   return new Promise((resolve) => systemClock.after(delay, resolve))

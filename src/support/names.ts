@@ -17,6 +17,11 @@ export const nameSchema = v.pipe(
   v.check((name) => !LONE_SURROGATE.test(name), 'is not well-formed Unicode'),
 )
 
+/** The same test, without the reasons and at a fraction of the cost. */
+export function isName(name: unknown): name is string {
+  return typeof name === 'string' && name !== '' && fits(name) && !LONE_SURROGATE.test(name)
+}
+
 /** Where the admin API has a name. No URL can have `.` or `..` as a segment, however spelt, so they go in the query. */
 export function pathOf(collection: 'locks' | 'values', name: string, action = ''): string {
   return /^\.\.?$/.test(name)

@@ -1,5 +1,5 @@
 import type { ValueListing, ValueTable } from '../backend/ports.ts'
-import { reach } from '../backend/reach.ts'
+import { Reach } from '../backend/reach.ts'
 import { systemClock } from '../support/clock.ts'
 import { fromJson, type Json } from './json.ts'
 
@@ -24,6 +24,7 @@ export interface ValueChange {
 export class Replica {
   entries: ReadonlyMap<string, ValueEntry> = new Map()
   hasLoaded = false
+  readonly #reach = new Reach()
   readonly #table: ValueTable
   readonly #report: (error: unknown) => void
   readonly #listeners = new Set<(change: ValueChange) => unknown>()
@@ -77,10 +78,10 @@ export class Replica {
 
   async #read(): Promise<void> {
     try {
-      let listing = await reach(this.#table.read(this.#revision))
+      let listing = await this.#reach.call(this.#table.read(this.#revision))
       // After a failover, a key can be back at a version that is older than this copy's revision.
       if (listing && !this.#canApply(listing))
-        listing = (await reach(this.#table.read(0))) ?? { revision: 0, entries: [] }
+        listing = (await this.#reach.call(this.#table.read(0))) ?? { revision: 0, entries: [] }
       if (listing) this.#apply(listing)
       this.#isFailing = false
       this.hasLoaded = true

@@ -1,7 +1,7 @@
 import * as v from 'valibot'
 import { memory } from '../backend/memory/index.ts'
 import type { Backend, ValueTable, WriteAnswer } from '../backend/ports.ts'
-import { reach } from '../backend/reach.ts'
+import { Reach } from '../backend/reach.ts'
 import { MAX_VALUES, MAX_VALUES_SIZE } from '../backend/rules/values.ts'
 import { backendSchema, partOf, useBackend } from '../backend/users.ts'
 import { type ErrorHook, ForeshoreError, reporter } from '../support/errors.ts'
@@ -73,10 +73,11 @@ export async function createValues(valuesOptions: ValuesOptions = {}): Promise<V
 }
 
 export function valuesOver(table: ValueTable, replica: Replica, leave: () => Promise<void>): Values {
+  const reach = new Reach()
   async function write(key: string, json: string | undefined, given: WriteOptions = {}): Promise<WriteAnswer> {
     const { ifVersion } = check(writeSchema, given, { code: 'invalid-value' })
     // Never retried: a write that had landed would then conflict with itself, or undo a later one.
-    const answer = await reach(table.write({ key, json, ifVersion }))
+    const answer = await reach.call(table.write({ key, json, ifVersion }))
     // The write stands even if this fails, and the copy catches up by itself.
     await replica.refresh().catch(() => {})
     if (answer.outcome === 'conflict') {

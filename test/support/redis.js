@@ -49,6 +49,7 @@ export async function startRedis(settings = [], { sentinel = false, password } =
       await until(() => server.call('EXISTS', `${prefix}log`))
       await server.call('HSET', `${prefix}log`, 'sureAt', 0)
     },
+    pid: () => child.pid,
     signal: (name) => child.kill(name),
     async start() {
       child = spawn('redis-server', [file, ...(sentinel ? ['--sentinel'] : [])], { stdio: 'ignore' })

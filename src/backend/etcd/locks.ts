@@ -48,7 +48,7 @@ export class EtcdLocks implements LockTable {
     const key = folder + request.id
     const run = () => this.#apply(folder, key, request)
     // A step takes several calls, and a release must not overtake the acquire that it undoes.
-    const call = this.#lastCalls.get(key)?.then(run, run) ?? run()
+    const call = (this.#lastCalls.get(key) ?? Promise.resolve()).then(run, run)
     const forget = () => this.#lastCalls.get(key) === call && this.#lastCalls.delete(key)
     this.#lastCalls.set(key, call)
     call.then(forget, forget)
@@ -86,7 +86,7 @@ export class EtcdLocks implements LockTable {
         ? this.#acquire(folder, key, request, now)
         : request.action === 'renew'
           ? this.#renew(key, request.ttl, now)
-          : this.#giveUp(key, request.action, now))
+          : this.#giveUp(key, request.action))
       if (answer) return answer
     }
     throw failure('the lock keeps changing')
@@ -113,14 +113,14 @@ export class EtcdLocks implements LockTable {
     }
     if (!queue) {
       const hasLeft = !own || (await this.#remove(key, [modifiedAt(key, own.modified)]))
-      return hasLeft ? { outcome: 'busy', now } : undefined
+      return hasLeft ? { outcome: 'busy' } : undefined
     }
     const joined = own ? line : await this.#join(folder, key)
     const index = joined.findIndex((row) => row.key === key)
     if (index < 1) return undefined
     if (index > MAX_WAITERS) {
       await this.#remove(key, [hasValue(key, WAITING)])
-      return { outcome: 'queue-full', now }
+      return { outcome: 'queue-full' }
     }
     if (own) await this.#client.call('lease/keepalive', { ID: own.lease })
     place.lease = joined[index]?.lease
@@ -148,7 +148,7 @@ export class EtcdLocks implements LockTable {
   async #renew(key: string, ttl: number | undefined, now: number): Promise<LockAnswer | undefined> {
     const own = (await transact(this.#client, [], [get(key)])).rows[0]?.[0]
     const holding = own && holdingOf(own)
-    if (!holding) return { outcome: 'not-held', now }
+    if (!holding) return { outcome: 'not-held' }
     return this.#hold(key, own, { ttl: ttl ?? 0, base: holding.token - own.created, now, folder: key })
   }
 
@@ -184,20 +184,20 @@ export class EtcdLocks implements LockTable {
     this.#expiries.set(key, systemClock.after(ttl, expire, { background: true }))
   }
 
-  async #giveUp(key: string, action: 'release' | 'leave', now: number): Promise<LockAnswer> {
+  async #giveUp(key: string, action: 'release' | 'leave'): Promise<LockAnswer> {
     const removed = await this.#remove(key, action === 'leave' ? [hasValue(key, WAITING)] : [])
     if (action === 'release') {
       this.#expiries.get(key)?.()
       this.#expiries.delete(key)
     }
-    return { outcome: removed && removed.value !== WAITING ? 'released' : 'not-held', now }
+    return { outcome: removed && removed.value !== WAITING ? 'released' : 'not-held' }
   }
 
   async #status(folder: string): Promise<LockAnswer> {
     const [line = []] = (await transact(this.#client, [], [get(folder)])).rows
     const holding = line[0] && holdingOf(line[0])
     const lease: LockLease | undefined = holding && { token: holding.token, expiresAt: holding.expiresAt }
-    return { outcome: 'status', now: Date.now(), lease, waiters: line.length - (lease ? 1 : 0) }
+    return { outcome: 'status', lease, waiters: line.length - (lease ? 1 : 0) }
   }
 
   get #baseKey(): string {

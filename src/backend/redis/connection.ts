@@ -101,31 +101,30 @@ export class Connection {
     })
   }
 
-  async send<Result>(command: (client: Redis | Cluster) => Promise<Result>): Promise<Result> {
-    if (this.#opening) await this.#opening
-    try {
-      if (this.#wrongDatabase) throw this.#wrongDatabase
-      return await command(this.client)
-    } catch (error) {
-      const { message } = this.client.status === 'ready' ? (error as Error) : (this.#lastError ?? NOT_CONNECTED)
-      const advice = /^MOVED|non local key/.test(message)
-        ? '; this is a cluster, so begin its URL with redis+cluster://'
-        : ''
-      throw new ForeshoreError(
-        'store-failed',
-        `Redis: ${message.replace(/,? with args.*/s, '').slice(0, 200)}${advice}`,
-      )
-    }
+  send<Result>(command: (client: Redis | Cluster) => Promise<Result>): Promise<Result> {
+    return this.#whenOpen(command).catch((error) => this.#fail(error))
   }
 
   run(script: Script, key: string, ...args: (string | number | Buffer)[]): Promise<unknown> {
-    return this.send((client) =>
-      client.evalsha(script.digest, 1, key, ...args).catch((error: Error) => {
-        // A restart or a failover empties the script cache. The last argument tells the script so.
-        if (!error.message.startsWith('NOSCRIPT')) throw error
-        return client.eval(script.source, 1, key, ...args, 'sent')
-      }),
+    return this.#whenOpen((client) => client.evalsha(script.digest, 1, key, ...args)).catch((error: Error) =>
+      // A restart or a failover empties the script cache. The last argument tells the script so.
+      error.message.startsWith('NOSCRIPT')
+        ? this.send((client) => client.eval(script.source, 1, key, ...args, 'sent'))
+        : this.#fail(error),
     )
+  }
+
+  #whenOpen<Result>(command: (client: Redis | Cluster) => Promise<Result>): Promise<Result> {
+    if (this.#opening) return this.#opening.then(() => this.#whenOpen(command))
+    return this.#wrongDatabase ? Promise.reject(this.#wrongDatabase) : command(this.client)
+  }
+
+  #fail(error: Error): never {
+    const { message } = this.client.status === 'ready' ? error : (this.#lastError ?? NOT_CONNECTED)
+    const advice = /^MOVED|non local key/.test(message)
+      ? '; this is a cluster, so begin its URL with redis+cluster://'
+      : ''
+    throw new ForeshoreError('store-failed', `Redis: ${message.replace(/,? with args.*/s, '').slice(0, 200)}${advice}`)
   }
 
   close(): void {

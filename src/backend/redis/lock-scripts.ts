@@ -3,23 +3,37 @@
 import { HANDOVER, HEARTBEAT, LATENESS, MAX_LOCKS, MAX_WAITERS } from '../rules/lock.ts'
 import { SLICE } from '../tidier.ts'
 import { Script } from './connection.ts'
-import { PRELUDE, refuseNewer } from './scripts.ts'
+import { PRELUDE, refuseNewer, WRITE_WHEN_FULL } from './scripts.ts'
 
 /**
  * All the locks are one hash without an expiry, so that no `volatile-*` policy can evict one. A lock is a flat list:
  * the holder's id, ttl, expiresAt and token, and then each waiter's id, ttl, askAt and node.
  *
- * ARGV: action, name, id, ttl, the highest token that the caller has seen, and its node.
- * Returns outcome, now, then token and expiresAt, or askAt, and for a status the number of waiters.
+ * ARGV: action, a colon and the name, id, ttl, and for an acquire the highest token that the caller has seen, and its node.
+ * Returns outcome, now, then token and expiresAt, or askAt, and for a status the number of waiters. A lock without
+ * contention has a shorter way, and returns one number: 1 for a release, or a token that also tells the time.
  */
 export const lockScript = (channel: string) =>
-  new Script(`${PRELUDE}
-local action, name, id, ttl, node = ARGV[1], ARGV[2], ARGV[3], tonumber(ARGV[4]), ARGV[6]
-local now = math.floor(micros / 1000)
-local field = ':' .. name
-local found = redis.call('HMGET', key, field, 'token', 'format')
+  new Script(`
+local key, call, action, field, id = KEYS[1], redis.call, ARGV[1], ARGV[2], ARGV[3]
+local time = call('TIME')
+local now = time[1] * 1000 + math.floor(time[2] / 1000)
+local found = call('HMGET', key, field, 'token', 'format')
 ${refuseNewer('found[3]', 'the locks were')}
-local lock = found[1] and cmsgpack.unpack(found[1]) or {}
+local lock = found[1] and cmsgpack.unpack(found[1])
+if lock and action == 'release' and #lock == 4 and lock[1] == id and lock[3] > now then return call('HDEL', key, field) end
+${WRITE_WHEN_FULL}
+local ttl, isAcquiring = tonumber(ARGV[4]), action == 'try' or action == 'queue'
+local stored, seen = tonumber(found[2]) or 0, isAcquiring and tonumber(ARGV[5]) or 0
+if seen > stored and lock then call('HSET', key, 'token', seen) end
+local nextToken = math.max(stored + 1, seen + 1, now * 1000)
+if not lock and isAcquiring then
+  if call('HLEN', key) - 2 >= ${MAX_LOCKS} then return {'table-full'} end
+  call('HSET', key, field, cmsgpack.pack({id, ttl, now + ttl, nextToken}), 'token', nextToken, 'format', '1')
+  return nextToken - now * 1000 < 1000 and nextToken or {'granted', now, nextToken, now + ttl}
+end
+
+lock = lock or {}
 local holder = lock[1] and lock[3] > now and {lock[1], lock[2], lock[3], lock[4]}
 local isLeaving = action == 'release' or action == 'leave'
 local waiters, place = {}, nil
@@ -32,23 +46,21 @@ if action == 'status' then return {'status', now, holder and holder[4] or 0, hol
 
 local token
 local function grant(to, length)
-  token = math.max((tonumber(found[2]) or 0) + 1, now * 1000, tonumber(ARGV[5]) + 1)
+  token = nextToken
   holder = {to, length, now + math.min(length, ${HANDOVER}), token}
 end
 local function wake(waiter, lease)
-  redis.pcall('PUBLISH', ${luaText(channel)} .. waiter[4], waiter[1] .. ' ' .. lease .. ' ' .. name)
+  redis.pcall('PUBLISH', ${luaText(channel)} .. waiter[4], waiter[1] .. ' ' .. lease .. ' ' .. field)
 end
 
-local answer = {'not-held', now}
-local isAcquiring = action == 'try' or action == 'queue'
-if action == 'release' and holder and holder[1] == id then holder, answer = nil, {'released', now} end
-if isAcquiring and not found[1] and redis.call('HLEN', key) - 2 >= ${MAX_LOCKS} then return {'table-full', now} end
+local answer = {'not-held'}
+if action == 'release' and holder and holder[1] == id then holder, answer = nil, {'released'} end
 local isRenewing = action == 'renew' and holder and holder[1] == id
 if not holder and waiters[1] then
   local first = table.remove(waiters, 1)
   grant(first[1], first[2])
   if not (isAcquiring and first[1] == id) then
-    wake(first, first[2] <= ${HANDOVER} and text(token) .. ' ' .. text(holder[3]) or '0 0')
+    wake(first, first[2] <= ${HANDOVER} and string.format('%.0f %.0f', token, holder[3]) or '0 0')
   end
 end
 if isAcquiring and not holder then grant(id, ttl) end
@@ -61,12 +73,12 @@ elseif isAcquiring then
   for i, waiter in ipairs(waiters) do if waiter[1] == id then place = i end end
   if action == 'try' then
     if place then table.remove(waiters, place) end
-    answer = {'busy', now}
-  elseif not place and #waiters >= ${MAX_WAITERS} then answer = {'queue-full', now}
+    answer = {'busy'}
+  elseif not place and #waiters >= ${MAX_WAITERS} then answer = {'queue-full'}
   else
     place = place or #waiters + 1
     local askAt = place == 1 and math.min(now + ${HEARTBEAT}, holder[3]) or now + ${HEARTBEAT}
-    waiters[place] = {id, ttl, askAt, node}
+    waiters[place] = {id, ttl, askAt, ARGV[6]}
     answer = {'queued', now, askAt}
   end
 end
@@ -83,7 +95,7 @@ for i, waiter in ipairs(waiters) do
   holder[i * 4 + 1], holder[i * 4 + 2], holder[i * 4 + 3], holder[i * 4 + 4] = waiter[1], waiter[2], waiter[3], waiter[4]
 end
 local packed = cmsgpack.pack(holder)
-if token then redis.call('HSET', key, field, packed, 'token', text(token), 'format', '1')
+if token then redis.call('HSET', key, field, packed, 'token', token, 'format', '1')
 elseif packed ~= found[1] then redis.call('HSET', key, field, packed) end
 return answer`)
 

@@ -6,9 +6,9 @@ import { Waiters } from '../waiters.ts'
 import type { Parts } from './coordinator.ts'
 import { lockScript, TIDY_LOCKS } from './lock-scripts.ts'
 
-type Reply = [outcome: LockAnswer['outcome'], now: number, first: number, second: number, waiters: number]
+type Reply = number | [outcome: LockAnswer['outcome'], now: number, first: number, second: number, waiters: number]
 
-const WAKE = /^(\S+) (\d+) (\d+) (.*)$/s
+const WAKE = /^(\S+) (\d+) (\d+) :(.*)$/s
 
 export function redisLocks({ commands, subscriber, prefix }: Parts): LockTable & { close(): void } {
   const key = `${prefix}locks`
@@ -35,28 +35,38 @@ export function redisLocks({ commands, subscriber, prefix }: Parts): LockTable &
     },
   })
 
+  function send(field: string, request: LockRequest): Promise<unknown> {
+    const { action } = request
+    if (action === 'status') return commands.run(script, key, action, field)
+    if (action === 'renew') return commands.run(script, key, action, field, request.id, request.ttl ?? 0)
+    if (action !== 'acquire') return commands.run(script, key, action, field, request.id)
+    return commands.run(script, key, request.queue ? 'queue' : 'try', field, request.id, request.ttl, highest, node)
+  }
+
   return {
-    async apply(name, request) {
+    apply(name, request) {
+      const replying = send(`:${name}`, request)
       tidier.start()
-      const reply = (await commands.run(script, key, ...argumentsOf(name, request), highest, node)) as Reply
-      const answer = answerOf(reply)
-      if ('lease' in answer && answer.lease) highest = Math.max(highest, answer.lease.token)
-      return answer
+      return replying.then((reply) => {
+        const answer = answerOf(reply as Reply, request.action === 'acquire' ? request.ttl : 0)
+        if ('lease' in answer && answer.lease) highest = Math.max(highest, answer.lease.token)
+        return answer
+      })
     },
     watch: (name, id, wake) => waiters.add(name, id, wake),
     close: () => tidier.stop(),
   }
 }
 
-function argumentsOf(name: string, request: LockRequest): [action: string, name: string, id: string, ttl: number] {
-  if (request.action === 'status') return ['status', name, '', 0]
-  if (request.action === 'acquire') return [request.queue ? 'queue' : 'try', name, request.id, request.ttl]
-  return [request.action, name, request.id, (request.action === 'renew' && request.ttl) || 0]
-}
-
-function answerOf([outcome, now, first, second, waiters]: Reply): LockAnswer {
+function answerOf(reply: Reply, ttl: number): LockAnswer {
+  if (reply === 1) return { outcome: 'released' }
+  if (typeof reply === 'number') {
+    const now = Math.floor(reply / 1000)
+    return { outcome: 'granted', now, lease: { token: reply, expiresAt: now + ttl } }
+  }
+  const [outcome, now, first, second, waiters] = reply
   if (outcome === 'granted') return { outcome, now, lease: { token: first, expiresAt: second } }
   if (outcome === 'queued') return { outcome, now, askAt: first }
-  if (outcome !== 'status') return { outcome, now }
-  return { outcome, now, lease: first > 0 ? { token: first, expiresAt: second } : undefined, waiters }
+  if (outcome !== 'status') return { outcome }
+  return { outcome, lease: first > 0 ? { token: first, expiresAt: second } : undefined, waiters }
 }

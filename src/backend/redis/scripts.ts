@@ -10,11 +10,13 @@ local time = redis.call('TIME')
 local micros = time[1] * 1000000 + time[2]
 `
 
-export const PRELUDE = `${KEY_AND_TIME}
+export const WRITE_WHEN_FULL = `
 -- Redis refuses only a script's first write for want of memory, and never refuses this one. The little that the
 -- coordinator holds must still be written when entries have filled Redis.
 redis.call('HDEL', key, '')
 `
+
+export const PRELUDE = KEY_AND_TIME + WRITE_WHEN_FULL
 
 export const refuseNewer = (format: string, subject: string) =>
   `if (tonumber(${format}) or 1) > 1 then return redis.error_reply('${subject} written by a newer Foreshore') end`

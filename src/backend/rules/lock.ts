@@ -55,12 +55,11 @@ export interface Transition {
 }
 
 export function stepLock(before: LockState | undefined, request: LockRequest, moment: Moment): Transition {
-  const { now } = moment
   const lock = new Step(before, moment)
   if (request.action === 'status') {
     const { holder, waiters } = lock
     const lease = holder && { token: holder.token, expiresAt: holder.expiresAt }
-    const answer = { outcome: 'status', now, lease, waiters: waiters.length } as const
+    const answer = { outcome: 'status', lease, waiters: waiters.length } as const
     return { state: before, lastToken: moment.lastToken, answer, wakes: [] }
   }
   const answer = lock.apply(request)
@@ -108,7 +107,6 @@ class Step {
 
   apply(request: Exclude<LockRequest, { action: 'status' }>): LockAnswer {
     const { action, id } = request
-    const now = this.#now
     const held = this.holder?.id === id ? this.holder : undefined
     if (action === 'acquire') return this.#acquire(request)
     if (action === 'renew' && held) return this.#extend(held, request.ttl ?? held.ttl)
@@ -117,7 +115,7 @@ class Step {
     const isReleased = action === 'release' && held !== undefined
     if (isReleased) this.holder = undefined
     this.#handOver()
-    return { outcome: isReleased ? 'released' : 'not-held', now }
+    return { outcome: isReleased ? 'released' : 'not-held' }
   }
 
   /** Nothing happens by itself when a lease lapses, so the first waiter must be there to ask at that moment. */
@@ -130,17 +128,17 @@ class Step {
 
   #acquire({ id, ttl, queue }: Extract<LockRequest, { action: 'acquire' }>): LockAnswer {
     const now = this.#now
-    if (!this.#hasRoom) return { outcome: 'table-full', now }
+    if (!this.#hasRoom) return { outcome: 'table-full' }
     this.#handOver(id)
     this.holder ??= this.#grant(id, ttl)
     if (this.holder.id === id) return this.#extend(this.holder, ttl)
     if (!queue) {
       this.#keepWaiters((waiter) => waiter.id !== id)
-      return { outcome: 'busy', now }
+      return { outcome: 'busy' }
     }
     const known = this.waiters.findIndex((waiter) => waiter.id === id)
     const place = known < 0 ? this.waiters.length : known
-    if (place >= MAX_WAITERS) return { outcome: 'queue-full', now }
+    if (place >= MAX_WAITERS) return { outcome: 'queue-full' }
     const askAt = place === 0 ? Math.min(now + HEARTBEAT, this.holder.expiresAt) : now + HEARTBEAT
     this.waiters = this.waiters.toSpliced(place, 1, { id, ttl, askAt })
     return { outcome: 'queued', now, askAt }
