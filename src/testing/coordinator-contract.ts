@@ -2,6 +2,9 @@ import type { Coordinator, Leases, Purge, PurgeRecord } from '../backend/ports.t
 import { randomHex } from '../support/digest.ts'
 import { MINUTE } from '../support/units.ts'
 import { type ContractCase, casesOf, eventually, expectSame } from './contract.ts'
+import { counterChecks } from './counter-contract.ts'
+import { lockChecks } from './lock-contract.ts'
+import { valueChecks } from './value-contract.ts'
 
 type Pair = readonly [Coordinator, Coordinator]
 
@@ -133,20 +136,35 @@ const leaseChecks: Record<string, (a: Leases, b: Leases, name: string) => Promis
 }
 
 /**
- * The tests that every Coordinator must pass. `open` gives two nodes of a new, empty fleet. Say `leases: false` for one
- * that has none.
+ * The tests that every Coordinator must pass. `open` gives two nodes of a new, empty fleet. The second argument says
+ * which parts it has: by default a purge log and leases, and no locks, counters or values.
  *
  * @example
- * for (const { name, run } of coordinatorContract(() => [connect(), connect()])) test(name, run)
+ * for (const { name, run } of coordinatorContract(() => [connect(), connect()], { locks: true })) test(name, run)
  */
-export function coordinatorContract(open: () => Pair | Promise<Pair>, { leases = true } = {}): ContractCase[] {
-  const checks = { ...logChecks }
-  for (const [title, check] of leases ? Object.entries(leaseChecks) : []) {
-    checks[title] = async ([a, b]) => {
-      if (!a.leases || !b.leases) throw new Error('The coordinator has no leases; pass { leases: false }')
+export function coordinatorContract(
+  open: () => Pair | Promise<Pair>,
+  { purgeLog = true, leases = true, locks = false, counters = false, values = false } = {},
+): ContractCase[] {
+  return casesOf(open, {
+    ...(purgeLog && logChecks),
+    ...(leases && checksOf('leases', leaseChecks)),
+    ...(locks && checksOf('locks', lockChecks)),
+    ...(counters && checksOf('counters', counterChecks)),
+    ...(values && checksOf('values', valueChecks)),
+  })
+}
+
+function checksOf<Name extends keyof Coordinator, Part = NonNullable<Coordinator[Name]>>(
+  part: Name,
+  checks: Record<string, (a: Part, b: Part, name: string) => Promise<void>>,
+): typeof logChecks {
+  const onPair =
+    (check: (typeof checks)[string]) =>
+    async ([a, b]: Pair) => {
+      if (!a[part] || !b[part]) throw new Error(`The coordinator has no ${part}; pass { ${part}: false }`)
       await Promise.all([follow(a), follow(b)])
-      await check(a.leases, b.leases, randomHex(32))
+      await check(a[part] as Part, b[part] as Part, randomHex(32))
     }
-  }
-  return casesOf(open, checks)
+  return Object.fromEntries(Object.entries(checks).map(([title, check]) => [title, onPair(check)]))
 }

@@ -1,12 +1,16 @@
 import { randomUUID } from 'node:crypto'
 import { afterAll, beforeAll, describe, expect, onTestFinished, test } from 'vitest'
+import { etcd } from '../../src/backend/etcd/index.ts'
 import { redis } from '../../src/backend/redis/index.ts'
 import { memory } from '../../src/index.ts'
 import { local } from '../../src/runtimes/node/index.ts'
 import { coordinatorContract, storeContract } from '../../src/testing/index.ts'
 import { temporaryDirectory } from '../support/directory.js'
+import { hasEtcd, startEtcd } from '../support/etcd.js'
 import { mapStore } from '../support/map-store.js'
 import { hasRedis, startCluster, startRedis } from '../support/redis.js'
+
+const PARTS = { locks: true, counters: true, values: true }
 
 /** `fleet` gives the way to make nodes of one new fleet. */
 function keepsBothContracts(fleet) {
@@ -17,12 +21,12 @@ function keepsBothContracts(fleet) {
   }
   const pair = (make = fleet()) => [opened(make).coordinator, opened(make).coordinator]
   for (const { name, run } of storeContract(() => opened(fleet()).stores[0])) test(`store: ${name}`, run)
-  for (const { name, run } of coordinatorContract(() => pair())) test(`coordinator: ${name}`, run)
+  for (const { name, run } of coordinatorContract(() => pair(), PARTS)) test(`coordinator: ${name}`, run)
 }
 
 describe('memory()', () => {
   const pair = ({ coordinator } = memory()) => [coordinator, coordinator]
-  for (const { name, run } of coordinatorContract(() => pair(), { leases: false })) test(name, run)
+  for (const { name, run } of coordinatorContract(() => pair(), { ...PARTS, leases: false })) test(name, run)
 })
 
 describe('local()', () => {
@@ -49,6 +53,22 @@ describe.skipIf(!hasRedis).each([
   )
 })
 
+describe.skipIf(!hasEtcd)('etcd()', () => {
+  let cluster
+  beforeAll(async () => {
+    cluster = await startEtcd()
+  }, 30_000)
+  afterAll(() => cluster.stop())
+  const pair = (prefix = `${randomUUID()}/`) =>
+    [0, 1].map(() => {
+      const backend = etcd({ endpoints: cluster.urls, prefix })
+      onTestFinished(backend.close)
+      return backend.coordinator
+    })
+  const parts = { purgeLog: false, leases: false, locks: true }
+  for (const { name, run } of coordinatorContract(() => pair(), parts)) test(name, run)
+})
+
 describe('the suites themselves', () => {
   const failures = async (cases) =>
     (await Promise.allSettled(cases.map(({ run }) => run()))).filter(({ reason }) => reason).length
@@ -69,5 +89,11 @@ describe('the suites themselves', () => {
   test('fail nodes that do not share a log', async () => {
     const [first] = coordinatorContract(() => [memory().coordinator, memory().coordinator])
     await expect(first.run()).rejects.toThrow('The record should be')
+  })
+
+  test.each(Object.keys(PARTS))('fail nodes that do not share their %s', async (part) => {
+    const parts = { purgeLog: false, leases: false, [part]: true }
+    const cases = coordinatorContract(() => [memory().coordinator, memory().coordinator], parts)
+    await expect(cases.find(({ name }) => /of many|exactly/.test(name)).run()).rejects.toThrow('should be')
   })
 })

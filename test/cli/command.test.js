@@ -19,7 +19,8 @@ describe('usage', () => {
 
   test.each([
     [['sreve'], '"sreve" is not a command; did you mean serve?'],
-    [['serve'], '--origin is required'],
+    [['serve', '--origin-timeout', '5s'], '--origin is required'],
+    [['serve', '--no-disk'], 'needs FORESHORE_LOCK_TOKEN'],
     [['serve', '--orign', 'a'], '--orign is not a flag; did you mean --origin?'],
     [['serve', '--origin', '--port', '1'], '--origin needs a value'],
     [

@@ -4,7 +4,10 @@ import { build } from 'esbuild'
 /** The built package as a bundler for Workers sees it. A Node module anywhere in it fails the build. */
 export async function bundleForWorkers() {
   const { outputFiles } = await build({
-    stdin: { contents: "export * from 'foreshore'", resolveDir: fileURLToPath(new URL('../..', import.meta.url)) },
+    stdin: {
+      contents: "export * from 'foreshore'; export * from 'foreshore/locks'",
+      resolveDir: fileURLToPath(new URL('../..', import.meta.url)),
+    },
     bundle: true,
     write: false,
     format: 'esm',

@@ -2,11 +2,16 @@ import { execFileSync } from 'node:child_process'
 import { join } from 'node:path'
 import { temporaryDirectory } from './directory.js'
 
-/** The paths of a new key and a self-signed certificate for localhost. */
-export function makeCertificate() {
+/** The paths of a new key and a self-signed certificate for localhost. With no common name it is for 127.0.0.1 too. */
+export function makeCertificate(name = '/CN=localhost') {
   const directory = temporaryDirectory()
   const [key, cert] = ['key.pem', 'cert.pem'].map((name) => join(directory, name))
-  const subject = ['-subj', '/CN=localhost', '-addext', 'subjectAltName=DNS:localhost']
+  const subject = [
+    '-subj',
+    name,
+    '-addext',
+    `subjectAltName=DNS:localhost${name.includes('CN=') ? '' : ',IP:127.0.0.1'}`,
+  ]
   execFileSync('openssl', ['req', '-x509', '-newkey', 'rsa:2048', '-nodes', '-keyout', key, '-out', cert, ...subject], {
     stdio: 'ignore',
   })

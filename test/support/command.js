@@ -18,7 +18,14 @@ export function launch(args, { cwd, env, prefix = [] } = {}) {
   const [program, ...rest] = [...prefix, process.execPath, BIN, ...args]
   const child = spawn(program, rest, {
     cwd: directory,
-    env: { ...process.env, FORESHORE_ADMIN_TOKEN: '', FORESHORE_REDIS_URL: '', ...env },
+    env: {
+      ...process.env,
+      FORESHORE_ADMIN_TOKEN: '',
+      FORESHORE_LOCK_TOKEN: '',
+      FORESHORE_REDIS_URL: '',
+      FORESHORE_ETCD_USER: '',
+      ...env,
+    },
   })
   const output = { stdout: '', stderr: '' }
   for (const name of ['stdout', 'stderr']) {
@@ -36,6 +43,7 @@ export function launch(args, { cwd, env, prefix = [] } = {}) {
     directory,
     output,
     exited,
+    stdin: child.stdin,
     signal: (name) => child.kill(name),
     stop() {
       child.kill('SIGKILL')

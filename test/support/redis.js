@@ -117,3 +117,30 @@ export async function startCluster() {
   const url = `redis+cluster://${servers.map(({ port }) => `127.0.0.1:${port}`).join()}`
   return { url, servers, stop: () => Promise.all(servers.map((server) => server.stop())) }
 }
+
+/** A Redis whose scripts take their time from `now`, and put what they would publish in `published`. */
+export async function redisAt() {
+  const server = await startRedis()
+  const client = new Redis({ host: '127.0.0.1', port: server.port, protocol: 2 })
+  const rigged = ({ source }) => `
+    local micros, published, real = table.remove(ARGV), {}, redis
+    local redis = {pcall = function(_, _, message) published[#published + 1] = message end}
+    function redis.call(command, ...)
+      if command == 'TIME' then return {string.sub(micros, 1, -7), string.sub(micros, -6)} end
+      return command == 'PEXPIREAT' or real.call(command, ...)
+    end
+    return {(function() ${source} end)(), published}`
+  const redis = {
+    now: 0,
+    published: [],
+    commands: {
+      async run(script, key, ...args) {
+        const [reply, published] = await client.eval(rigged(script), 1, key, ...args, redis.now * 1000)
+        redis.published = published
+        return reply
+      },
+    },
+    stop: () => client.disconnect() ?? server.stop(),
+  }
+  return redis
+}

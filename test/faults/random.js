@@ -1,0 +1,9 @@
+/** A linear congruential generator: enough to choose what happens next. */
+export function seeded(seed) {
+  let state = Math.imul(seed, 0x9e3779b1)
+  const random = () => {
+    state = (Math.imul(state, 1664525) + 1013904223) >>> 0
+    return state / 2 ** 32
+  }
+  return { chance: (odds) => random() < odds, pick: (choices) => choices[Math.floor(random() * choices.length)] }
+}
