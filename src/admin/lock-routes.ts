@@ -96,5 +96,8 @@ async function requestOf<Schema extends v.GenericSchema>(c: Context, schema: Sch
   const name = nameOf(c, 'name', code)
   const bytes = await bodyOf(c, MAX_BODY)
   if (!bytes) throw new ForeshoreError(code, `The body may have ${MAX_BODY / KB} KB`)
-  return [name, check(schema, bytes.length === 0 ? {} : parseJson(bytes, code, example), { code })] as const
+  const body = bytes.length === 0 ? {} : parseJson(bytes, code, example)
+  if (typeof body !== 'object' || body === null || Array.isArray(body))
+    throw new ForeshoreError(code, `The body is not an object; send, say, ${example}`)
+  return [name, check(schema, body, { code })] as const
 }

@@ -144,6 +144,8 @@ export type LockRequest =
   | { readonly action: 'renew'; readonly id: string; readonly ttl?: number | undefined }
   /** Both give up a place among the waiters. Only `release` gives up the lock. */
   | { readonly action: 'release' | 'leave'; readonly id: string }
+  /** The heartbeat of all one process's waiters for the name. */
+  | { readonly action: 'keep'; readonly ids: readonly string[] }
   | { readonly action: 'status' }
 
 export interface LockLease {
@@ -153,8 +155,10 @@ export interface LockLease {
 
 export type LockAnswer =
   | { readonly outcome: 'granted'; readonly now: number; readonly lease: LockLease }
-  /** To keep its place, the waiter must ask again at `askAt`. */
+  /** By `askAt` the waiter must be kept. If that is sooner than a heartbeat, the lease lapses then and it should ask. */
   | { readonly outcome: 'queued'; readonly now: number; readonly askAt: number }
+  /** Those that are `absent` from the queue have got the lock or lost their places, and should ask. */
+  | { readonly outcome: 'kept'; readonly now: number; readonly absent: readonly string[] }
   | { readonly outcome: 'status'; readonly lease: LockLease | undefined; readonly waiters: number }
   | { readonly outcome: 'busy' | 'released' | 'not-held' | 'queue-full' | 'table-full' }
 

@@ -65,7 +65,7 @@ export async function callAdmin(flags: Flags<typeof ADMIN_FLAGS>, call: AdminCal
   if (code === 'no-value' || code === 'value-conflict') throw adminFailure(detail)
   const advice: Record<number, string> = {
     401: 'refused the token; check FORESHORE_ADMIN_TOKEN and --data-dir',
-    404: `has no ${route.split('/')[0]} route; start the gateway with a data directory or FORESHORE_ADMIN_TOKEN, and an origin`,
+    404: `has no ${route.split('/')[0]} route; start the gateway with a data directory or FORESHORE_ADMIN_TOKEN${route.startsWith('values') ? '' : ', and an origin'}`,
   }
   throw adminFailure(`${admin} ${advice[response.status] ?? `answered ${response.status}: ${detail}`}`)
 }

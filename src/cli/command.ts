@@ -22,12 +22,22 @@ export function parseFlags<const Kinds extends Record<string, Kind>>(args: strin
   const options = Object.fromEntries(
     Object.entries(kinds).map(([name, kind]) => [name, { type: kind === 'switch' ? 'boolean' : 'string' } as const]),
   )
+  // No flag begins with a digit, and a negative number would be taken for one.
+  const marked = args.map((arg) => (/^-\d/.test(arg) ? `\0${arg}` : arg))
+  const unmarked = (arg: string) => arg.replace(/^\0/, '')
   // Not strict, so that the messages are ours, and one line each.
-  const { tokens, positionals } = parseArgs({ args, options, strict: false, tokens: true, allowPositionals: true })
+  const { tokens, positionals } = parseArgs({
+    args: marked,
+    options,
+    strict: false,
+    tokens: true,
+    allowPositionals: true,
+  })
   const flags: Record<string, string | string[] | true> = {}
   for (const token of tokens) {
     if (token.kind !== 'option') continue
-    const { name, rawName, value, inlineValue } = token
+    const { name, rawName, inlineValue } = token
+    const value = token.value && unmarked(token.value)
     const kind = Object.hasOwn(kinds, name) ? kinds[name] : undefined
     const known = Object.keys(kinds).map((each) => `--${each}`)
     if (!kind) throw usageError(`${rawName} is not a flag; ${suggestion(rawName, known)}`)
@@ -37,5 +47,5 @@ export function parseFlags<const Kinds extends Record<string, Kind>>(args: strin
     if (kind === 'text' && name in flags) throw usageError(`${rawName} is given twice`)
     flags[name] = kind === 'list' ? [...((flags[name] as string[]) ?? []), value as string] : (value ?? true)
   }
-  return { flags: flags as Flags<Kinds>, positionals }
+  return { flags: flags as Flags<Kinds>, positionals: positionals.map(unmarked) }
 }

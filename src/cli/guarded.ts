@@ -1,54 +1,68 @@
 import { type ChildProcess, spawn } from 'node:child_process'
 import { once } from 'node:events'
 import { constants } from 'node:os'
+import { fileURLToPath } from 'node:url'
 import { systemCode } from '../support/errors.ts'
 import { SECOND } from '../support/units.ts'
+import { isInForeground, ProcessTree } from './process-tree.ts'
 
-export const PASSED_SIGNALS = ['SIGINT', 'SIGTERM', 'SIGHUP', 'SIGQUIT'] as const
+export const ENDING_SIGNALS = ['SIGINT', 'SIGTERM', 'SIGHUP', 'SIGQUIT'] as const
 
 /** From SIGTERM to SIGKILL. With a ttl of 10 seconds or more, that is before the lease can lapse. */
 const KILL_AFTER = SECOND
 
-/** Waits for a line from us. If its input ends first, we have been killed and nobody is renewing the lock. */
-const WATCHDOG = 'read -r _ || kill -s KILL -- "$0" 2>/dev/null'
+/** Reads the command's id, and waits for one more line. If its input ends first, we have been killed and nobody is renewing the lock. */
+const WATCHDOG = 'read -r pid && { read -r _ || exec "$@" "$pid"; }'
 
-/** Runs a command for no longer than `signal` allows, and resolves with its exit code as a shell would give it. */
+/**
+ * Runs a command for no longer than `signal` allows, and resolves with its exit code as a shell would give it. It stays
+ * in our process group, so that it keeps the terminal, and Ctrl-Z stops it with us.
+ */
 export async function runGuarded(
   [program = '', ...args]: string[],
   { env, signal }: { env: Record<string, string>; signal: AbortSignal },
 ): Promise<number> {
   signal.throwIfAborted()
-  const isPosix = process.platform !== 'win32'
-  // A group of its own lets us stop its children too, but would take away its terminal.
-  const isGroup = isPosix && !process.stdin.isTTY
-  const child = spawn(program, args, { stdio: 'inherit', env: { ...process.env, ...env }, detached: isGroup })
-  if (child.pid === undefined) return cannotRun(program, child)
-  const target = isGroup ? -child.pid : child.pid
-  const send = (name: NodeJS.Signals) => {
-    try {
-      process.kill(target, name)
-    } catch {
-      // It has ended already.
-    }
+  const watchdog = startWatchdog()
+  let child: ChildProcess
+  try {
+    child = spawn(program, args, { stdio: 'inherit', env: { ...process.env, ...env } })
+    if (child.pid === undefined) await once(child, 'spawn')
+  } catch (error) {
+    watchdog.stdin?.end()
+    const isMissing = systemCode(error) === 'ENOENT'
+    console.error(`foreshore: cannot run ${program} (${isMissing ? 'not found' : systemCode(error)})`)
+    return isMissing ? 127 : 126
   }
+  watchdog.stdin?.write(`${child.pid}\n`)
+  const tree = new ProcessTree(child.pid as number)
 
-  const watchdog = isPosix ? startWatchdog(target) : undefined
-  // A terminal sends these two to the command itself.
-  const pass = (name: NodeJS.Signals) => (isGroup || (name !== 'SIGINT' && name !== 'SIGQUIT')) && send(name)
-  for (const name of PASSED_SIGNALS) process.on(name, pass)
+  function pass(name: NodeJS.Signals): void {
+    // A terminal sends these two to the command itself.
+    if ((name === 'SIGINT' || name === 'SIGQUIT') && isInForeground()) tree.update()
+    else if (name === 'SIGTERM' || name === 'SIGINT' || name === 'SIGQUIT') tree.signal(name)
+    else child.kill(name)
+  }
+  const passed = [...ENDING_SIGNALS, 'SIGUSR1', 'SIGUSR2'] as const
+  for (const name of passed) process.on(name, pass)
   let killer: NodeJS.Timeout | undefined
-  const stop = () => {
-    send('SIGTERM')
-    killer = setTimeout(send, KILL_AFTER, 'SIGKILL')
+  let isKilled = false
+  function stop(): void {
+    tree.signal('SIGTERM')
+    killer = setTimeout(() => {
+      tree.kill()
+      isKilled = true
+    }, KILL_AFTER)
   }
   signal.addEventListener('abort', stop)
 
   const [code, endedBy] = (await once(child, 'exit')) as [number | null, NodeJS.Signals]
+  // A shell dies of a signal at once, while its children may still be cleaning up.
+  await tree.ended(() => isKilled)
   signal.removeEventListener('abort', stop)
   clearTimeout(killer)
-  if (killer && isGroup) send('SIGKILL')
-  for (const name of PASSED_SIGNALS) process.off(name, pass)
-  watchdog?.stdin?.end('\n')
+  for (const name of passed) process.off(name, pass)
+  watchdog.stdin?.end('\n')
   return code ?? exitCodeOf(endedBy)
 }
 
@@ -56,19 +70,13 @@ export function exitCodeOf(signal: NodeJS.Signals): number {
   return 128 + constants.signals[signal]
 }
 
-function startWatchdog(target: number): ChildProcess {
-  const watchdog = spawn('/bin/sh', ['-c', WATCHDOG, String(target)], {
+function startWatchdog(): ChildProcess {
+  const reaper = [process.execPath, fileURLToPath(new URL('reaper.js', import.meta.url))]
+  const watchdog = spawn('/bin/sh', ['-c', WATCHDOG, 'sh', ...reaper], {
     stdio: ['pipe', 'ignore', 'ignore'],
     detached: true,
   })
-  // An image without a shell goes without it.
+  // A system without that shell goes without it.
   watchdog.on('error', () => {}).stdin?.on('error', () => {})
   return watchdog
-}
-
-async function cannotRun(program: string, child: ChildProcess): Promise<number> {
-  const [error] = await once(child, 'error')
-  const isMissing = systemCode(error) === 'ENOENT'
-  console.error(`foreshore: cannot run ${program} (${isMissing ? 'not found' : systemCode(error)})`)
-  return isMissing ? 127 : 126
 }

@@ -51,7 +51,7 @@ export async function startInstance(
   const stop = async () => {
     stopping.cancel()
     for (const listener of listeners) await listener.close()
-    await locks.settled()
+    await locks.close()
     await gateway?.close()
     await close()
   }

@@ -7,7 +7,8 @@ import { ADMIN_FLAGS, adminToken, adminUrl } from './admin-client.ts'
 import { type Command, type Flags, parseFlags, usageError } from './command.ts'
 import { tokenFromEnvironment } from './data-dir.ts'
 import { ETCD_FLAGS, ETCD_FLAGS_HELP, etcdFrom } from './etcd-flags.ts'
-import { exitCodeOf, PASSED_SIGNALS, runGuarded } from './guarded.ts'
+import { ENDING_SIGNALS, exitCodeOf, runGuarded } from './guarded.ts'
+import { isInForeground } from './process-tree.ts'
 
 const FLAGS = {
   ttl: 'text',
@@ -35,7 +36,7 @@ FORESHORE_LOCK_NAME in its environment, and is stopped if the lock is lost.
 The lock is that of the server which runs here, unless one of the first three says otherwise:
 
   --url URL              A lock service; its token is FORESHORE_LOCK_TOKEN or FORESHORE_ADMIN_TOKEN
-  --redis URL            Keep locks in this Redis
+  --redis URL            Keep locks in this Redis; with env for URL, the one in FORESHORE_REDIS_URL
 ${ETCD_FLAGS_HELP}
   --data-dir DIR         Where the server keeps its admin token and port
   --admin-port N         The server's admin port
@@ -61,9 +62,13 @@ Example:
 
     const locks = await locksFrom(flags)
     try {
-      return await (flags.status
-        ? printStatus(locks, name, flags.json)
-        : runLocked(locks, name, { ttl, wait }, command))
+      if (flags.status) return await printStatus(locks, name, flags.json)
+      const code = await runLocked(locks, name, { ttl, wait }, command)
+      // A shell leaves its loop at Ctrl-C only if the command dies of it.
+      if (code === exitCodeOf('SIGINT') && isInForeground()) {
+        process.once('exit', () => process.removeAllListeners('SIGINT').kill(process.pid, 'SIGINT'))
+      }
+      return code
     } catch (error) {
       if (!hasCode(error, 'lock-busy')) throw error
       // Whoever has asked for success here does not want mail from cron about it.
@@ -81,8 +86,11 @@ async function locksFrom(flags: Flags<typeof FLAGS>): Promise<Locks> {
   const openEtcd = etcdFrom(flags)
   if (openEtcd) return createLocks({ backend: await openEtcd() })
   if (flags.redis !== undefined) {
-    check(redisUrl, flags.redis, { root: '--redis' })
-    return createLocks({ backend: (await import('../backend/redis/index.ts')).redis({ url: flags.redis }) })
+    // Only when asked for, since the server that has this variable may keep its locks in etcd.
+    const isHidden = flags.redis === 'env'
+    const url = isHidden ? (process.env.FORESHORE_REDIS_URL ?? '') : flags.redis
+    check(redisUrl, url, { root: isHidden ? 'FORESHORE_REDIS_URL' : '--redis' })
+    return createLocks({ backend: (await import('../backend/redis/index.ts')).redis({ url }) })
   }
   const given = tokenFromEnvironment('FORESHORE_LOCK_TOKEN')
   if (flags.url === undefined)
@@ -106,7 +114,7 @@ async function printStatus(locks: Locks, name: string, isJson = false): Promise<
 async function runLocked(locks: Locks, name: string, terms: { ttl: string; wait: string }, command: string[]) {
   const interruption = new AbortController()
   // These stay to the end, so that a signal cannot come between the command's exit and the release.
-  for (const signal of PASSED_SIGNALS) process.on(signal, () => interruption.abort(signal))
+  for (const signal of ENDING_SIGNALS) process.on(signal, () => interruption.abort(signal))
   try {
     return await locks.withLock(name, { ...terms, signal: interruption.signal }, ({ fencingToken, signal }) =>
       runGuarded(command, {

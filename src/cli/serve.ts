@@ -22,7 +22,14 @@ const FLAGS = {
 } as const
 
 /** Whoever gives one of these has forgotten the origin, and does not want a lock service. */
-const CACHE_FLAGS = ['origin-timeout', 'trusted-proxies', 'disk-size', 'max-object-size', 'when-cut-off'] as const
+const CACHE_FLAGS = [
+  'origin-timeout',
+  'trusted-proxies',
+  'memory-size',
+  'disk-size',
+  'max-object-size',
+  'when-cut-off',
+] as const
 
 export const serve: Command = {
   help: `Usage: foreshore serve [--origin URL] [flags]

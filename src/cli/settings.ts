@@ -107,7 +107,7 @@ function withTiers(settings: Settings, flags: Flags<typeof BACKEND_FLAGS>): Sett
   }
   if (dataDir === undefined) {
     if (workers > 1)
-      throw usageError('Workers share their cache through the disk or Redis; drop --no-disk, or add --redis')
+      throw usageError('Workers share their cache and values through the disk or Redis; drop --no-disk, or add --redis')
     return settings
   }
   const disk = {

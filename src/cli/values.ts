@@ -47,17 +47,15 @@ Example:
   foreshore values set maintenance '{"until":"14:00"}'`,
 
   async run(args) {
-    // A negative number would be taken for a flag.
-    const { flags, positionals } = parseFlags(
-      args.map((arg, i) => (i > 1 && args[i - 2] === 'set' && /^-\d/.test(arg) ? ` ${arg}` : arg)),
-      FLAGS,
-    )
+    const { flags, positionals } = parseFlags(args, FLAGS)
     const [name = 'list', ...rest] = positionals
     const action = ACTIONS.get(name)
     if (!action) throw usageError(`${shown(name)} is not an action; ${suggestion(name, [...ACTIONS.keys()])}`)
     if (!action.counts.includes(rest.length)) throw usageError(`Write: foreshore values ${action.usage}`)
     if (flags['if-version'] && name !== 'set' && name !== 'delete')
       throw usageError('--if-version goes with set or delete')
+    // As when the output goes to `head`.
+    process.stdout.on('error', () => process.exit(0))
     await action.run(flags, ...rest)
     return 0
   },

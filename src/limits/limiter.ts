@@ -15,7 +15,7 @@ export interface LimiterOptions {
   window: Duration
   /** `fixed-window`, the default, frees the whole limit at once. `gcra` frees it evenly. */
   algorithm?: Charge['algorithm']
-  /** Limiters share their counts if they have the same backend, name, algorithm, limit and window. */
+  /** Needed with a backend. Limiters on one share their counts if they have the same name, algorithm, limit and window. */
   name?: string
   /** Default `memory()`. */
   backend?: Backend
@@ -48,6 +48,12 @@ const schema = options({
 export function createLimiter(limiterOptions: LimiterOptions): Limiter {
   const { backend = memory(), name, ...rule } = check(schema, limiterOptions, { root: 'createLimiter' })
   const { algorithm, limit, window } = rule
+  if (limiterOptions.backend && name === '') {
+    throw new ForeshoreError(
+      'invalid-options',
+      'createLimiter.name is required with a backend, to keep its counts apart',
+    )
+  }
   if (algorithm === 'gcra' && limit * window > 2 ** 52) {
     throw new ForeshoreError(
       'invalid-options',

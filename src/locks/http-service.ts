@@ -1,11 +1,12 @@
 import * as v from 'valibot'
+import { HANDOVER } from '../backend/rules/lock.ts'
 import { Chores } from '../support/chores.ts'
-import { pause, steadyClock, systemClock } from '../support/clock.ts'
+import { pause, steadyClock, systemClock, within } from '../support/clock.ts'
 import { type ErrorCode, ForeshoreError, systemCode } from '../support/errors.ts'
 import { pathOf } from '../support/names.ts'
 import { SECOND } from '../support/units.ts'
 import { retrying } from './retry.ts'
-import type { Grant, LockService, LockStatus, Release, Terms } from './service.ts'
+import { CLOSING, closed, type Grant, type LockService, type LockStatus, type Release, type Terms } from './service.ts'
 
 /** A long wait is many short requests, so that no proxy cuts it off and a dead server is noticed. */
 const LONGEST_POLL = 5 * SECOND
@@ -46,13 +47,24 @@ export class HttpService implements LockService {
   readonly #url: string
   readonly #token: string
   readonly #cleanUps = new Chores()
+  #isClosed = false
 
   constructor(url: string, token: string) {
     this.#url = url
     this.#token = token
   }
 
-  async acquire(name: string, lockId: string, { ttl, wait, stop }: Terms): Promise<Grant | undefined> {
+  /**
+   * Asks for a short lease, and then renews it for the rest. The server cannot tell that this process has stopped, or
+   * that a request was held up until after its retry was released, and a renewal can do no harm in either case.
+   */
+  async acquire(name: string, lockId: string, terms: Terms): Promise<Grant | undefined> {
+    const brief = await this.#acquire(name, lockId, { ...terms, ttl: Math.min(terms.ttl, HANDOVER) })
+    if (!brief || terms.ttl <= HANDOVER) return brief
+    return (await terms.stop.race(this.renew(name, lockId, terms.ttl))) ?? { ...brief, validUntil: 0 }
+  }
+
+  async #acquire(name: string, lockId: string, { ttl, wait, stop }: Terms): Promise<Grant | undefined> {
     const giveUpAt = this.clock.now() + wait
     const left = () => Math.max(0, Math.ceil(giveUpAt - this.clock.now()))
     let controller: AbortController | undefined
@@ -75,22 +87,25 @@ export class HttpService implements LockService {
     return this.#grantOf(await retrying((isRetry) => this.#send({ ...call, isRetry })))
   }
 
-  release(name: string, lockId: string): Promise<Release> {
-    return retrying(async (isRetry) => {
-      const { status } = await this.#send({ path: pathOf('locks', name, '/release'), body: { lockId }, isRetry })
-      return status !== 409 ? 'released' : isRetry ? 'unsure' : 'not-held'
-    })
+  async release(name: string, lockId: string): Promise<Release> {
+    let tries = 0
+    const call = { path: pathOf('locks', name, '/release'), body: { lockId } }
+    const { status } = await retrying(() => this.#send({ ...call, isRetry: tries++ > 0 }))
+    return status !== 409 ? 'released' : tries > 1 ? 'unsure' : 'not-held'
   }
 
+  /** If this fails, the place or the short lease lapses within seconds. */
   abandon(name: string, lockId: string): Promise<void> {
-    const release = () => this.#send({ path: pathOf('locks', name, '/release'), body: { lockId }, isRetry: false })
+    const call = { path: pathOf('locks', name, '/release'), body: { lockId } }
+    const release = () => retrying((isRetry) => this.#send({ ...call, isRetry }))
     return this.#cleanUps.add(
       release().then(({ status }) => (status === 409 ? pause(STRAGGLING).then(release) : undefined)),
     )
   }
 
-  settled(): Promise<void> {
-    return this.#cleanUps.settled()
+  async close(): Promise<void> {
+    await within(systemClock, CLOSING, this.#cleanUps.settled())
+    this.#isClosed = true
   }
 
   async status(name: string): Promise<LockStatus> {
@@ -110,7 +125,13 @@ export class HttpService implements LockService {
     throw new ForeshoreError('admin-failed', `The answer from ${this.#url} is not that of a lock service`)
   }
 
-  async #send({ path, body, poll = 0, isRetry, controller = new AbortController() }: Call): Promise<Answer> {
+  #send(call: Call): Promise<Answer> {
+    // Thrown, not rejected, so that it is not retried.
+    if (this.#isClosed) throw closed()
+    return this.#exchange(call)
+  }
+
+  async #exchange({ path, body, poll = 0, isRetry, controller = new AbortController() }: Call): Promise<Answer> {
     const deadline = Math.min(poll, LONGEST_POLL) + (isRetry ? LATER_DEADLINE : FIRST_DEADLINE)
     const cancelTimer = systemClock.after(deadline, () => controller.abort())
     const headers = {

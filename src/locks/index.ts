@@ -8,6 +8,7 @@ import { type Locks, locksOver } from './locks.ts'
 import { serviceUrl } from './options.ts'
 import { TableService } from './table-service.ts'
 
+export { ForeshoreError } from '../support/errors.ts'
 export type { Lock } from './lock.ts'
 export type { Locks } from './locks.ts'
 export type { AcquireOptions } from './options.ts'

@@ -25,6 +25,14 @@ export interface Lock {
 // Where the runtime lacks the symbol, compilers look for this one.
 const ASYNC_DISPOSE: typeof Symbol.asyncDispose = Symbol.asyncDispose ?? Symbol.for('Symbol.asyncDispose')
 
+interface Holding {
+  readonly name: string
+  readonly id: string
+  readonly ttl: number
+  /** The locks that have timers, which a close must end. */
+  readonly watched: Set<HeldLock>
+}
+
 /** The holder's end of a lease. */
 export class HeldLock implements Lock {
   readonly name: string
@@ -33,6 +41,7 @@ export class HeldLock implements Lock {
   declare [Symbol.asyncDispose]: () => Promise<void>
   readonly #service: LockService
   readonly #id: string
+  readonly #watched: Set<HeldLock>
   #ttl: number
   /** On the service's clock. */
   #trustedUntil: number
@@ -50,9 +59,10 @@ export class HeldLock implements Lock {
     }
   }
 
-  constructor(service: LockService, { name, id, ttl }: { name: string; id: string; ttl: number }, grant: Grant) {
+  constructor(service: LockService, { name, id, ttl, watched }: Holding, grant: Grant) {
     this.#service = service
     this.#id = id
+    this.#watched = watched
     this.#ttl = ttl
     this.#trustedUntil = this.#trustIn(grant, ttl)
     this.name = name
@@ -87,7 +97,7 @@ export class HeldLock implements Lock {
     })
     // A release that overtook this call is no loss.
     if (this.#isLetGo) return
-    if (grant?.token !== this.fencingToken) this.#lose('the coordinator says that it is no longer held')
+    if (grant?.token !== this.fencingToken) this.lose('the coordinator says that it is no longer held')
     if (this.loss || !grant) throw this.loss
     this.#ttl = length
     this.#lastFailure = undefined
@@ -99,11 +109,12 @@ export class HeldLock implements Lock {
   release(): Promise<boolean> {
     this.#checkTime()
     this.#isLetGo = true
-    this.#cancelAlarm?.()
-    this.#cancelRenewal?.()
+    this.#stopTimers()
     this.#releasing ??= this.#service.release(this.name, this.#id).then(
       (outcome) => {
-        if (outcome === 'not-held') this.#lose('the coordinator says that it was no longer held')
+        // A release that was slow may have found a lease that lapsed after the work was done.
+        const isInTime = this.#service.clock.now() < this.#trustedUntil
+        if (outcome === 'not-held' && isInTime) this.lose('the coordinator says that it was no longer held')
         return this.#loss === undefined
       },
       (error) => {
@@ -118,6 +129,7 @@ export class HeldLock implements Lock {
   keepRenewing(delay = Math.min(this.#ttl, this.#trustedUntil - this.#service.clock.now()) / 3): void {
     this.#cancelRenewal?.()
     if (this.#isLetGo || this.loss) return
+    this.#watched.add(this)
     this.#cancelRenewal = this.#service.clock.after(delay, () => {
       this.keepRenewing(this.#ttl / 3)
       this.renew().catch(() => this.keepRenewing(Math.min(SECOND, this.#ttl / 10)))
@@ -132,6 +144,7 @@ export class HeldLock implements Lock {
     this.#cancelAlarm?.()
     if (!this.#controller || this.#isLetGo || this.#loss) return
     const { clock } = this.#service
+    this.#watched.add(this)
     const ring = () => this.loss ?? this.#setAlarm()
     this.#cancelAlarm = clock.after(Math.ceil(this.#trustedUntil - clock.now()), ring)
   }
@@ -139,14 +152,20 @@ export class HeldLock implements Lock {
   #checkTime(): void {
     if (this.#isLetGo || this.#service.clock.now() < this.#trustedUntil) return
     const failure = this.#lastFailure
-    this.#lose(`its lease ran out${failure ? ' while the coordinator was out of reach' : ''}`, failure)
+    this.lose(`its lease ran out${failure ? ' while the coordinator was out of reach' : ''}`, failure)
   }
 
-  #lose(reason: string, cause?: unknown): void {
+  lose(reason: string, cause?: unknown): void {
     if (this.#loss) return
     this.#loss = new ForeshoreError('lock-lost', `The lock is lost: ${reason}`, { cause })
+    this.#stopTimers()
+    this.#controller?.abort(this.#loss)
+  }
+
+  #stopTimers(): void {
+    if (!this.#cancelAlarm && !this.#cancelRenewal) return
     this.#cancelAlarm?.()
     this.#cancelRenewal?.()
-    this.#controller?.abort(this.#loss)
+    this.#watched.delete(this)
   }
 }

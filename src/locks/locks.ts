@@ -3,7 +3,7 @@ import { ForeshoreError, hasCode } from '../support/errors.ts'
 import { callback, check } from '../support/schema.ts'
 import { HeldLock, type Lock } from './lock.ts'
 import { type AcquireOptions, checkName, checkTerms } from './options.ts'
-import { acquireFresh, type LockService, type LockStatus } from './service.ts'
+import { acquireFresh, closed, type LockService, type LockStatus } from './service.ts'
 import { Stop } from './stop.ts'
 
 export interface Locks {
@@ -15,7 +15,7 @@ export interface Locks {
    */
   withLock<Result>(name: string, options: AcquireOptions, work: (lock: Lock) => Result): Promise<Awaited<Result>>
   status(name: string): Promise<LockStatus>
-  /** Ends every wait, and closes the backend unless something else is using it. Locks that are held are left to lapse. */
+  /** Ends every wait, and closes the backend unless something else is using it. Locks that are held count as lost. */
   close(): Promise<void>
 }
 
@@ -23,9 +23,9 @@ export interface Locks {
 const CLEAN_UP = 200
 
 export function locksOver(service: LockService, leave: () => Promise<void>): Locks {
+  const watched = new Set<HeldLock>()
   const stops = new Set<Stop>()
   let closing: Promise<void> | undefined
-  const closed = () => new ForeshoreError('coordinator-unreachable', 'These locks have been closed')
 
   async function acquire(given: string, acquireOptions: AcquireOptions = {}): Promise<HeldLock | null> {
     const name = checkName(given)
@@ -49,7 +49,7 @@ export function locksOver(service: LockService, leave: () => Promise<void>): Loc
     try {
       const grant = await granting
       if (stop.isStopped) throw stop.reason
-      return grant ? new HeldLock(service, { name, id, ttl }, grant) : null
+      return grant ? new HeldLock(service, { name, id, ttl, watched }, grant) : null
     } catch (error) {
       if (stop.isStopped || hasCode(error, 'coordinator-unreachable')) await cleanUp()
       throw error
@@ -87,7 +87,8 @@ export function locksOver(service: LockService, leave: () => Promise<void>): Loc
     status: async (name) => service.status(checkName(name)),
     close() {
       for (const stop of stops) stop.stop(closed())
-      closing ??= service.settled().then(leave)
+      for (const lock of watched) lock.lose('it was still held at the close')
+      closing ??= service.close().then(leave)
       return closing
     },
   }

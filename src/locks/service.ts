@@ -14,8 +14,8 @@ export interface LockService {
   release(name: string, id: string): Promise<Release>
   /** Undoes an acquire that did not finish, if it can. It never rejects. */
   abandon(name: string, id: string): Promise<void>
-  /** Resolves when every `abandon` so far has. */
-  settled(): Promise<void>
+  /** Gives every `abandon` a moment to finish. Later calls fail. */
+  close(): Promise<void>
   status(name: string): Promise<LockStatus>
 }
 
@@ -48,6 +48,11 @@ export interface LockStatus {
 export function marginOf(ttl: number): number {
   return 10 + Math.min(ttl / 10, SECOND) + ttl / 1000
 }
+
+/** How long a close waits for places to be given up. */
+export const CLOSING = SECOND
+
+export const closed = () => new ForeshoreError('coordinator-unreachable', 'These locks have been closed')
 
 const MAX_STALE_GRANTS = 3
 

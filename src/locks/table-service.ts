@@ -1,11 +1,12 @@
 import type { LockAnswer, LockLease, LockRequest, LockTable } from '../backend/ports.ts'
 import { Reach } from '../backend/reach.ts'
-import { MAX_LOCKS, MAX_WAITERS } from '../backend/rules/lock.ts'
+import { HEARTBEAT, MAX_LOCKS, MAX_WAITERS } from '../backend/rules/lock.ts'
 import { Chores } from '../support/chores.ts'
-import { type Clock, steadyClock } from '../support/clock.ts'
-import { ForeshoreError } from '../support/errors.ts'
+import { type Clock, steadyClock, systemClock, within } from '../support/clock.ts'
+import { ForeshoreError, hasCode } from '../support/errors.ts'
+import { Bell, Line } from './line.ts'
 import { retrying } from './retry.ts'
-import type { Grant, LockService, LockStatus, Release, Terms } from './service.ts'
+import { CLOSING, closed, type Grant, type LockService, type LockStatus, type Release, type Terms } from './service.ts'
 
 const MAX_WAITING = 10_000
 
@@ -15,6 +16,8 @@ export class TableService implements LockService {
   readonly #reach = new Reach()
   readonly #table: LockTable
   readonly #cleanUps = new Chores()
+  readonly #lines = new Map<string, Line>()
+  #isClosed = false
   #waiting = 0
 
   constructor(table: LockTable) {
@@ -22,42 +25,77 @@ export class TableService implements LockService {
     this.clock = table.clock ?? steadyClock
   }
 
-  async acquire(name: string, id: string, { ttl, wait, stop }: Terms): Promise<Grant | undefined> {
-    if (wait > 0 && this.#waiting >= MAX_WAITING) {
+  acquire(name: string, id: string, terms: Terms): Promise<Grant | undefined> {
+    return terms.wait > 0 ? this.#queueFor(name, id, terms) : this.#try(name, id, terms)
+  }
+
+  /** It also gives up a place, or takes a lock that has just come, in one step. */
+  #try(name: string, id: string, { ttl, stop }: Terms): Promise<Grant | undefined> {
+    const attempt = async () => {
+      const sentAt = this.clock.now()
+      const answer = await this.#apply(name, { action: 'acquire', id, ttl, queue: false })
+      if (answer.outcome === 'granted') return grantOf(answer.lease, sentAt - answer.now)
+      if (answer.outcome !== 'busy') throw refusal(answer)
+      return undefined
+    }
+    return retrying(attempt, { stop })
+  }
+
+  async #queueFor(name: string, id: string, terms: Terms): Promise<Grant | undefined> {
+    if (this.#waiting >= MAX_WAITING) {
       throw new ForeshoreError('overloaded', `${MAX_WAITING} callers are waiting for locks in this process already`)
     }
     const { clock } = this
+    const { ttl, wait, stop } = terms
     let sentAt = clock.now()
-    let left = wait
     const giveUpAt = sentAt + wait
+    const bell = new Bell()
     const ask = (isRetry: boolean) => {
       if (isRetry) sentAt = clock.now()
-      // The last call gives up the place, or takes a lock that has just come, in one step.
-      return this.#apply(name, { action: 'acquire', id, ttl, queue: left > 0 })
+      return this.#apply(name, { action: 'acquire', id, ttl, queue: true })
     }
-    let asking = retrying(ask, { wait, stop })
-    // In the same turn as the first call, so that a hand-over which crosses its answer is not missed.
-    const bell = new Bell()
-    const unwatch = wait > 0 ? this.#table.watch(name, id, (lease) => bell.ring(lease)) : undefined
-    if (unwatch) this.#waiting++
+    const line = this.#lines.get(name) ?? this.#openLine(name)
+    if (line.members > MAX_WAITERS) throw refusal({ outcome: 'queue-full' })
+    const turn = line.takeTurn(bell)
+    let unwatch: (() => void) | undefined
+    this.#waiting++
     try {
-      for (;;) {
+      if (turn === 'later') {
+        await stop.race(bell.next(clock, wait))
+        sentAt = clock.now()
+      }
+      for (; sentAt < giveUpAt; sentAt = clock.now()) {
+        const asking = retrying(ask, { wait: giveUpAt - sentAt, stop })
+        // In the same turn as the first call, so that a hand-over which crosses its answer is not missed.
+        unwatch ??= this.#table.watch(name, id, (lease) => bell.ring(lease))
         const answer = await asking
         if (answer.outcome === 'granted') return grantOf(answer.lease, sentAt - answer.now)
-        if (answer.outcome === 'busy') return undefined
         if (answer.outcome !== 'queued') throw refusal(answer)
-        const delay = Math.min(answer.askAt - answer.now, giveUpAt - clock.now())
-        const lease = await stop.race(bell.next(clock, Math.ceil(delay)))
-        if (lease) return grantOf(lease, Math.min(sentAt - answer.now, clock.now() + ttl - lease.expiresAt))
-        sentAt = clock.now()
-        left = giveUpAt - sentAt
-        asking = retrying(ask, { wait: left, stop })
+        line.joined(bell, id, sentAt - answer.now)
+        const lapsesIn = answer.askAt - answer.now < HEARTBEAT ? answer.askAt - answer.now : wait
+        const lease = await stop.race(bell.next(clock, Math.ceil(Math.min(lapsesIn, giveUpAt - clock.now()))))
+        if (lease) return grantOf(lease, Math.min(line.offset, clock.now() + ttl - lease.expiresAt))
       }
+      line.passTurn(bell)
+      return await this.#try(name, id, terms)
+    } catch (error) {
+      if (!stop.isStopped && hasCode(error, 'coordinator-unreachable')) line.failThoseBehind(bell, error)
+      throw error
     } finally {
-      bell.silence()
-      if (unwatch) this.#waiting--
+      this.#waiting--
       unwatch?.()
+      if (line.leave(bell)) this.#lines.delete(name)
     }
+  }
+
+  #openLine(name: string): Line {
+    const keep = async (ids: string[]) => {
+      const sentAt = this.clock.now()
+      return { sentAt, answer: await this.#apply(name, { action: 'keep', ids }) }
+    }
+    const line = new Line(this.clock, keep)
+    this.#lines.set(name, line)
+    return line
   }
 
   renew(name: string, id: string, ttl: number | undefined): Promise<Grant | undefined> {
@@ -79,11 +117,12 @@ export class TableService implements LockService {
 
   /** With `leave`, a lock that `id` has already got is left with it. */
   abandon(name: string, id: string, action: 'release' | 'leave' = 'release'): Promise<void> {
-    return this.#cleanUps.add(this.#apply(name, { action, id }))
+    return this.#cleanUps.add(retrying(() => this.#apply(name, { action, id }), { wait: Number.POSITIVE_INFINITY }))
   }
 
-  settled(): Promise<void> {
-    return this.#cleanUps.settled()
+  async close(): Promise<void> {
+    await within(systemClock, CLOSING, this.#cleanUps.settled())
+    this.#isClosed = true
   }
 
   async status(name: string): Promise<LockStatus> {
@@ -97,6 +136,8 @@ export class TableService implements LockService {
   }
 
   #apply(name: string, request: LockRequest): Promise<LockAnswer> {
+    // Thrown, not rejected, so that it is not retried.
+    if (this.#isClosed) throw closed()
     return this.#reach.call(this.#table.apply(name, request))
   }
 }
@@ -110,35 +151,4 @@ function refusal({ outcome }: LockAnswer): ForeshoreError {
   return outcome === 'queue-full'
     ? new ForeshoreError('too-many-waiters', `${MAX_WAITERS} callers are waiting for this lock already`)
     : new ForeshoreError('overloaded', `${MAX_LOCKS} locks are held already`)
-}
-
-/** Keeps a wake until somebody listens. */
-class Bell {
-  #hasRung = false
-  #lease: LockLease | undefined
-  #onRing: (() => void) | undefined
-  #cancelTimer: (() => void) | undefined
-
-  ring(lease?: LockLease): void {
-    this.#hasRung = true
-    this.#lease = lease ?? this.#lease
-    this.#onRing?.()
-  }
-
-  /** Resolves when it has rung or after `delay`, with the lease if one came. */
-  async next(clock: Clock, delay: number): Promise<LockLease | undefined> {
-    if (!this.#hasRung) {
-      await new Promise<void>((resolve) => {
-        this.#onRing = resolve
-        this.#cancelTimer = clock.after(delay, resolve)
-      })
-      this.silence()
-    }
-    this.#hasRung = false
-    return this.#lease
-  }
-
-  silence(): void {
-    this.#cancelTimer?.()
-  }
 }

@@ -31,10 +31,10 @@ export function pathOf(collection: 'locks' | 'values', name: string, action = ''
 
 /** The reverse of `pathOf`. `undefined` if the escapes are not those of UTF-8. */
 export function nameIn(url: string): string | undefined {
-  const { pathname, searchParams } = new URL(url)
+  const { pathname, search } = new URL(url)
   const segment = pathname.split('/')[2] ?? ''
   try {
-    return (segment === '-' ? searchParams.get('name') : undefined) ?? decodeURIComponent(segment)
+    return decodeURIComponent((segment === '-' ? /[?&]name=([^&]*)/.exec(search)?.[1] : undefined) ?? segment)
   } catch {
     return undefined
   }

@@ -8,6 +8,7 @@ function contender(table: LockTable, name: string) {
   const id = randomHex(16)
   const ask = (queue: boolean, ttl = MINUTE) => table.apply(name, { action: 'acquire', id, ttl, queue })
   return {
+    id,
     ask,
     outcome: async (action: 'renew' | 'release' | 'leave') => (await table.apply(name, { action, id })).outcome,
     renew: (ttl: number) => table.apply(name, { action: 'renew', id, ttl }),
@@ -76,6 +77,24 @@ export const lockChecks: Record<string, (a: LockTable, b: LockTable, name: strin
       'The outcomes for the others',
     )
     expectSame(leaseOf(await first.ask(true)).token > token, true, 'Whether the token has risen')
+  },
+
+  async 'a heartbeat tells which waiters must ask for themselves'(a, _, name) {
+    const [holder, first, second, stranger] = [
+      contender(a, name),
+      contender(a, name),
+      contender(a, name),
+      contender(a, name),
+    ]
+    const stops = [first, second].map((waiter) => waiter.watch(() => {}))
+    const absent = async (...asked: { id: string }[]) =>
+      ((await a.apply(name, { action: 'keep', ids: asked.map(({ id }) => id) })) as { absent: readonly string[] })
+        .absent
+    for (const each of [holder, first, second]) await each.ask(true)
+    expectSame(await absent(first, stranger, second), [stranger.id], 'Those absent')
+    await holder.outcome('release')
+    expectSame(await absent(first, second), [first.id], 'Those absent after a release')
+    for (const stop of stops) stop()
   },
 
   async 'a lapsed lock goes to another with a higher token, and cannot be renewed'(a, b, name) {

@@ -18,6 +18,9 @@ export function toJson(value: unknown): string {
   function inspect(part: unknown, path: string, depth: number): void {
     leastSize += typeof part === 'string' ? part.length + 1 : 1
     if (leastSize > MAX_VALUE_SIZE) throw tooLarge()
+    // Parsing may have rounded it already, as it does a 64-bit id.
+    if (Number.isInteger(part) && !Number.isSafeInteger(part))
+      throw invalid(path, 'is too large a number to be exact; write it as text')
     if (part === null || typeof part === 'string' || typeof part === 'boolean' || Number.isFinite(part)) return
     if (!Array.isArray(part) && !isPlain(part)) throw invalid(path, 'is not JSON')
     if (depth === MAX_DEPTH) throw invalid('value', `is nested more than ${MAX_DEPTH} deep`)

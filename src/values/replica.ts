@@ -6,17 +6,17 @@ import { fromJson, type Json } from './json.ts'
 /** A write reaches every node within a second even if its announcement is lost. */
 const CHECK_EVERY = 500
 
-export interface ValueEntry {
+export interface ValueEntry<Value = Json> {
   readonly key: string
-  readonly value: Json
+  readonly value: Value
   /** Changes with every write, for compare-and-set. */
   readonly version: number
 }
 
 /** For a key that has been deleted, `value` is undefined and `version` is 0. */
-export interface ValueChange {
+export interface ValueChange<Value = Json> {
   readonly key: string
-  readonly value: Json | undefined
+  readonly value: Value | undefined
   readonly version: number
 }
 
@@ -24,6 +24,7 @@ export interface ValueChange {
 export class Replica {
   entries: ReadonlyMap<string, ValueEntry> = new Map()
   hasLoaded = false
+  isClosed = false
   readonly #reach = new Reach()
   readonly #table: ValueTable
   readonly #report: (error: unknown) => void
@@ -34,7 +35,6 @@ export class Replica {
   #next: Promise<void> | undefined
   #cancelCheck = () => {}
   #isFailing = true
-  #isClosed = false
 
   /** It is empty until `refresh` has resolved. */
   constructor(table: ValueTable, report: (error: unknown) => void) {
@@ -61,7 +61,7 @@ export class Replica {
   }
 
   close(): void {
-    this.#isClosed = true
+    this.isClosed = true
     this.#unwatch()
     this.#cancelCheck()
     this.#listeners.clear()
@@ -69,9 +69,9 @@ export class Replica {
 
   /** An outage is reported once. */
   #check(): void {
-    if (this.#isClosed) return
+    if (this.isClosed) return
     this.refresh().catch((error) => {
-      if (!this.#isFailing && !this.#isClosed) this.#report(error)
+      if (!this.#isFailing && !this.isClosed) this.#report(error)
       this.#isFailing = true
     })
   }
@@ -87,7 +87,7 @@ export class Replica {
       this.hasLoaded = true
     } finally {
       this.#cancelCheck()
-      if (!this.#isClosed) this.#cancelCheck = systemClock.after(CHECK_EVERY, () => this.#check(), { background: true })
+      if (!this.isClosed) this.#cancelCheck = systemClock.after(CHECK_EVERY, () => this.#check(), { background: true })
     }
   }
 

@@ -23,20 +23,25 @@ export interface WriteOptions {
   ifVersion?: number
 }
 
-export interface Values {
+/** `Shape` gives the type of each key's value. Nothing checks that what others write keeps to it. */
+export interface Values<Shape = Record<string, Json>> {
   /** From this process's copy, with no I/O. The value is frozen. */
-  get(key: string): Json | undefined
+  get<Key extends keyof Shape & string>(key: Key): Shape[Key] | undefined
   /** The value with its version. */
-  entry(key: string): ValueEntry | undefined
+  entry<Key extends keyof Shape & string>(key: Key): ValueEntry<Shape[Key]> | undefined
   /** In order of key. */
   list(): ValueEntry[]
   /** Once it resolves, or rejects with a conflict, this process's copy is up to date. */
-  set(key: string, value: Json, options?: WriteOptions): Promise<ValueEntry>
+  set<Key extends keyof Shape & string>(
+    key: Key,
+    value: Shape[Key],
+    options?: WriteOptions,
+  ): Promise<ValueEntry<Shape[Key]>>
   /** Resolves with whether there was such a key. */
   delete(key: string, options?: WriteOptions): Promise<boolean>
   /** Tells of each change to the copy. Writes to a key in quick succession may come as one. Returns the way to stop. */
   watch(listener: (change: ValueChange) => unknown): () => void
-  watch(key: string, listener: (change: ValueChange) => unknown): () => void
+  watch<Key extends keyof Shape & string>(key: Key, listener: (change: ValueChange<Shape[Key]>) => unknown): () => void
   /** Closes the backend unless something else is using it. */
   close(): Promise<void>
 }
@@ -54,28 +59,32 @@ export function checkKey(key: unknown): string {
 }
 
 /**
- * Small JSON values that every node has a copy of. It resolves once this one has.
+ * Small JSON values that every node has a copy of. It resolves once this one has, and if it cannot, it closes.
  *
  * @example
  * const values = await createValues({ backend })
  * await values.set('maintenance', { until: '14:00' })
  * if (values.get('maintenance')) return closedPage()
  */
-export async function createValues(valuesOptions: ValuesOptions = {}): Promise<Values> {
+export async function createValues<Shape = Record<string, Json>>(
+  valuesOptions: ValuesOptions = {},
+): Promise<Values<Shape>> {
   const { backend = memory(), onError } = check(schema, valuesOptions, { root: 'createValues' })
   const table = partOf(backend, 'values')
   const replica = new Replica(table, reporter(onError))
-  await replica.refresh().catch((error) => {
-    replica.close()
+  const values = valuesOver(table, replica, useBackend(backend))
+  await replica.refresh().catch(async (error) => {
+    await values.close()
     throw error
   })
-  return valuesOver(table, replica, useBackend(backend))
+  return values as unknown as Values<Shape>
 }
 
 export function valuesOver(table: ValueTable, replica: Replica, leave: () => Promise<void>): Values {
   const reach = new Reach()
   async function write(key: string, json: string | undefined, given: WriteOptions = {}): Promise<WriteAnswer> {
     const { ifVersion } = check(writeSchema, given, { code: 'invalid-value' })
+    if (replica.isClosed) throw new ForeshoreError('coordinator-unreachable', 'These values have been closed')
     // Never retried: a write that had landed would then conflict with itself, or undo a later one.
     const answer = await reach.call(table.write({ key, json, ifVersion }))
     // The write stands even if this fails, and the copy catches up by itself.

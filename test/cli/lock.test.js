@@ -20,7 +20,7 @@ async function setUp() {
 }
 
 /** A child of the command that will not stop when asked. It shares the output, which closes only when it has ended. */
-const STUBBORN = `trap '' TERM; sleep 60 & echo started; wait`
+const STUBBORN = `(trap '' TERM; echo started; sleep 60); true`
 
 test('the command has the token, its input and its own flags, and its exit code is returned', async () => {
   const { options, locks } = await setUp()
@@ -35,6 +35,7 @@ test('the command has the token, its input and its own flags, and its exit code 
   running.stdin.end('hello\n')
   expect(await running.exited).toEqual({ code: 7, stdout: `hello a job ${fencingToken} --help\n`, stderr: '' })
   expect(await run(['lock', 'a job', '--', './missing'], options)).toMatchObject({ code: 127 })
+  expect(await run(['lock', 'a job', '--', '/dev/null/x'], options)).toMatchObject({ code: 126 })
   expect((await locks.status('a job')).held).toBe(false)
 })
 
@@ -65,11 +66,14 @@ test('a busy lock does not run the command, and a waiter that is interrupted giv
   expect([await waiter.exited, (await locks.status('job')).waiters]).toEqual([{ code: 130, stdout: '', stderr: '' }, 0])
 })
 
-test('a signal is passed on, and the lock is released after the command has ended', async () => {
+test('a signal is passed on, and the lock is held until the children have cleaned up', async () => {
   const { lock, locks } = await setUp()
-  const running = lock([], 'echo started; exec sleep 60')
+  const running = lock([], `sh -c 'trap "echo cleaning; read line; exit" TERM; echo started; sleep 60 & wait'; true`)
   await running.printed(/started/)
   running.signal('SIGTERM')
+  await running.printed(/cleaning/)
+  expect(await locks.acquire('job', { wait: '300ms' })).toBeNull()
+  running.stdin.end('\n')
   expect([(await running.exited).code, (await locks.status('job')).held]).toEqual([143, false])
 })
 

@@ -3,13 +3,14 @@
 import { setTimeout as sleep } from 'node:timers/promises'
 import { etcd } from 'foreshore/etcd'
 import { connectLocks, createLocks } from 'foreshore/locks'
+import { local } from 'foreshore/node'
 import { redis } from 'foreshore/redis'
 import { seeded } from './random.js'
 
 const { seed, target } = JSON.parse(process.argv[2])
 const locks = target.service
   ? connectLocks(target.service)
-  : createLocks({ backend: target.etcd ? etcd(target.etcd) : redis(target.redis) })
+  : createLocks({ backend: target.etcd ? etcd(target.etcd) : target.redis ? redis(target.redis) : local(target.local) })
 
 const now = () => Number(process.hrtime.bigint()) / 1e6
 const BRIEF = { names: ['a', 'b', 'c', 'd', 'e', 'f', 'g', 'h'], ttls: [300, 600], waits: [0, 1, 1], checks: 1, gap: 0 }
@@ -85,12 +86,12 @@ async function turn({ names, ttls, waits, checks, gap }, { pick, chance }) {
       observe(status !== null && status.fencingToken !== token)
     }
   }
-  // Now and then a holder walks away, and its lease has to lapse.
-  if (gap > 0 || !chance(0.005)) {
+  // Now and then a holder walks away, and its lease has to lapse. It trusts its signal to the last.
+  if (gap > 0 || !chance(0.01)) {
     observe(false)
     grant.letGoAt = now()
     observe((await attempt('release', () => lock.release())) === false)
-  }
+  } else while (!lock.signal.aborted) observe(await sleep(2, false))
   return { outcomes, grant }
 }
 

@@ -31,11 +31,13 @@ describe('the checker', () => {
     expect(await broken(() => {})).toContain('grant vanished')
   })
 
-  test('catches a lock that says yes when it is busy', { timeout }, async () => {
-    const forged = JSON.stringify({ fencingToken: 1, expiresAt: 0, validFor: 60_000 })
-    const sayYes = ({ path }) =>
-      path.endsWith('/acquire') && { reply: (text) => (text.includes('lock-busy') ? [200, forged] : text) }
-    expect(await broken(sayYes)).toEqual(expect.arrayContaining(['overlap', 'token fell']))
+  test('catches a lock whose leases lapse early, and whose tokens go round', { timeout }, async () => {
+    function tamper(call) {
+      call.body = call.body.replace(/"ttl":"[36]00ms"/, '"ttl":"150ms"')
+      const forge = (_, field, number) => `"${field}":${field === 'validFor' ? 60_000 : number % 999_983}`
+      return { reply: (text) => text.replace(/"(validFor|fencingToken)":(\d+)/g, forge) }
+    }
+    expect(await broken(tamper)).toEqual(expect.arrayContaining(['overlap', 'token fell']))
   })
 
   const grant = (token, at, more) => ({

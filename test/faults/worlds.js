@@ -36,8 +36,13 @@ export async function services({ flags, count = 1, tamper }, random, note) {
 
 export async function onDisk(random, note) {
   const directory = mkdtempSync(join(tmpdir(), 'foreshore-faults-'))
-  const world = await services({ flags: ['--data-dir', directory], count: 2 }, random, note)
-  return { ...world, stop: () => world.stop().then(() => rmSync(directory, { recursive: true })) }
+  const service = await services({ flags: ['--data-dir', directory], count: 2 }, random, note)
+  return withEngine(
+    service,
+    () => ({ local: { dataDir: directory } }),
+    {},
+    () => rmSync(directory, { recursive: true }),
+  )
 }
 
 /** Half of the clients go through a lock service, and half straight to the engine. */

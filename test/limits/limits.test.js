@@ -90,7 +90,9 @@ test.skipIf(!hasRedis)('the script for Redis counts the same, even on a clock th
 test('a fixed window frees everything at once, and GCRA a little at a time', async () => {
   const clock = manualClock()
   const backend = memory({ clock })
-  const limiters = ALGORITHMS.map((algorithm) => createLimiter({ backend, algorithm, limit: 6, window: '1m' }))
+  const limiters = ALGORITHMS.map((algorithm) =>
+    createLimiter({ backend, name: 'one', algorithm, limit: 6, window: '1m' }),
+  )
   const admitted = async (limiter) =>
     (await Promise.all(times(10, () => limiter.take('k')))).filter(({ allowed }) => allowed).length
   const counts = []
@@ -105,7 +107,7 @@ test('a fixed window frees everything at once, and GCRA a little at a time', asy
 
 test('when there are too many keys a new one is refused, and no count is forgotten', async () => {
   const backend = memory({ clock: manualClock() })
-  const limiter = createLimiter({ backend, limit: 1, window: '1h' })
+  const limiter = createLimiter({ backend, name: 'one', limit: 1, window: '1h' })
   await limiter.take('first')
   const charge = { algorithm: 'gcra', limit: 1, window: 1000, cost: 1 }
   for (let i = 1; i < MAX_COUNTERS; i++) void backend.coordinator.counters.take(`${i}`, charge)
@@ -116,6 +118,7 @@ test('bad options are named', async () => {
   expect(() => createLimiter({ limit: 0, window: 1 })).toThrow('createLimiter.limit: 0 is not a whole number')
   expect(() => createLimiter({ limit: 1 })).toThrow('createLimiter.window is required')
   expect(() => createLimiter({ limit: 1e8, window: '30d', algorithm: 'gcra' })).toThrow('cannot be exact')
+  expect(() => createLimiter({ limit: 1, window: 1, backend: memory() })).toThrow('name is required')
   const limiter = createLimiter({ limit: 5, window: 1 })
   await expect(limiter.take('k', { cost: 6 })).rejects.toThrow('cost: 6 is not a whole number from 1 to 5')
   await expect(limiter.take(undefined)).rejects.toThrow('key: undefined is not text')
@@ -150,7 +153,7 @@ describe('three nodes and 1,000 requests at once against a limit of 100', () => 
       expect(keys).toEqual(times(2, () => expect.stringMatching(/^foreshore:rate:[0-9a-f]{64}$/)))
       for (const key of keys) expect(await server.call('PTTL', key)).toBeGreaterThan(0)
 
-      const limiter = closing(createLimiter({ backend: redis({ url: server.url }), limit: 1, window: 1 }))
+      const limiter = closing(createLimiter({ backend: redis({ url: server.url }), name: 'one', limit: 1, window: 1 }))
       await server.kill()
       expect(await codeOf(limiter.take('k'))).toBe('coordinator-unreachable')
     },

@@ -7,7 +7,10 @@ import { redis } from 'foreshore/redis'
 const { url, dataDir, ...rule } = JSON.parse(process.argv[2])
 const backend = url ? redis({ url }) : local({ dataDir })
 const limiters = Object.fromEntries(
-  ['fixed-window', 'gcra'].map((algorithm) => [`/${algorithm}`, createLimiter({ backend, algorithm, ...rule })]),
+  ['fixed-window', 'gcra'].map((algorithm) => [
+    `/${algorithm}`,
+    createLimiter({ backend, name: 'site', algorithm, ...rule }),
+  ]),
 )
 const limited = async (c, next) => ((await limiters[c.req.path].take('everyone')).allowed ? next() : c.text('', 429))
 const gateway = createGateway({

@@ -89,6 +89,17 @@ for (const [title, { skip, start, fleet }] of Object.entries(TARGETS)) {
       expect(served).toEqual([0, 1, 3, 4, 5, 6, 7])
     })
 
+    story('callers in one process are served in the order of their calls', async ({ a, b, name, queued }) => {
+      const holder = await b.acquire(name)
+      const served = []
+      const turns = times(40, (i) => a.withLock(name, { wait: 20 }, () => served.push(i)))
+      await queued(40)
+      await holder.release()
+      await Promise.all(turns)
+      // Requests that are sent together can reach a server in any order.
+      expect(title.includes('service') ? served.toSorted((x, y) => x - y) : served).toEqual(times(40, (i) => i))
+    })
+
     story('a lock that changes hands many times is not left to heartbeats', async ({ a, b, name }) => {
       // On heartbeats alone, this would take longer than a test may.
       const rounds = Math.ceil(60_000 / HEARTBEAT / 4)

@@ -34,7 +34,7 @@ describe('local()', () => {
   test('idle names and counters leave no record, and tokens rise past a lost directory', async () => {
     const dataDir = temporaryDirectory()
     const backend = local({ dataDir })
-    const [locks, limiter] = [createLocks({ backend }), createLimiter({ backend, limit: 1, window: 1 })]
+    const [locks, limiter] = [createLocks({ backend }), createLimiter({ backend, name: 'one', limit: 1, window: 1 })]
     await Promise.all([litter(locks), ...times(50, (i) => limiter.take(`${i}`))])
     const roots = ['coordinator', 'cache'].map((name) => open({ path: join(dataDir, name), noSubdir: false }))
     const tables = [
@@ -129,6 +129,20 @@ describe.skipIf(!hasEtcd)('etcd()', () => {
     await service.stop()
     await eventually(async () => (await cluster.keys()).join() === 'foreshore/token-base')
     await eventually(async () => !(await cluster.members[0].call('lease/leases')).leases)
+  })
+
+  test('a place that is left between two requests lapses, though another waiter keeps its lease alive', async () => {
+    const cluster = await stopping(startEtcd())
+    const service = await startService(['--etcd', cluster.urls[0]])
+    const locks = connected(service.url)
+    const holder = await locks.acquire('x')
+    const body = { lockId: 'a'.repeat(32), wait: 60 }
+    const neverBack = service.post('/locks/x/acquire', body, { prefer: 'wait=1' })
+    await eventually(async () => (await locks.status('x')).waiters === 1)
+    const next = service.post('/locks/x/acquire', { wait: 20 })
+    expect((await neverBack).status).toBe(202)
+    await holder.release()
+    expect((await next).status).toBe(200)
   })
 
   test('a lock and its queue outlive the leader, and without a majority nothing is granted', async () => {

@@ -83,6 +83,35 @@ test('lost replies neither lock a caller out nor turn its release into a loss', 
   expect(await other.status('x')).toEqual({ held: false, waiters: 0 })
 })
 
+test('a release that arrives after the lease has lapsed does not undo finished work', async () => {
+  const { clock, locks, faults } = setUp()
+  const work = () => {
+    faults.next = (send) => clock.advance(11) ?? send()
+    return 'done'
+  }
+  expect(await locks.withLock('x', { ttl: 10 }, work)).toBe('done')
+})
+
+test('an acquire that is aborted is undone, even if the first try at that fails', async () => {
+  const { locks, other, faults } = setUp()
+  const controller = new AbortController()
+  faults.next = async (send) => {
+    await send()
+    faults.next = () => Promise.reject(new Error('reset'))
+    controller.abort('gone')
+    return deferred().promise
+  }
+  await expect(locks.acquire('x', { ttl: '1h', signal: controller.signal })).rejects.toBe('gone')
+  await until(async () => !(await other.status('x')).held)
+})
+
+test('a close ends the work of a holder, and later calls fail at once', async () => {
+  const { locks, faults } = setUp()
+  expect(await codeOf(locks.withLock('x', {}, () => locks.close()))).toBe('lock-lost')
+  await expect(locks.status('x')).rejects.toThrow('have been closed')
+  expect(faults.calls).toEqual(['acquire'])
+})
+
 test('a holder goes on renewing past a renewal that is never answered', async () => {
   const { advance, locks, faults } = setUp()
   await locks.withLock('x', { ttl: 30 }, async ({ signal }) => {
@@ -105,13 +134,13 @@ test('a loss outranks the error of the work that it aborted', async () => {
   await expect(working).rejects.toMatchObject({ code: 'lock-lost', cause: aborted })
 })
 
-test('waiters keep their order across a jump of the clock, and ask only to show that they are alive', async () => {
+test('waiters keep their order across a jump of the clock, and share one heartbeat', async () => {
   const { advance, locks, other, faults } = setUp()
   await other.acquire('x', { ttl: '1h' })
   const served = []
   const turns = times(5, (i) => locks.withLock('x', { wait: '2h' }, () => served.push(i)))
   for (let tenth = 0; tenth < 30; tenth++) await advance(0.1)
-  expect(faults.calls.length).toBeLessThanOrEqual(5 * 3)
+  expect(faults.calls.length).toBeLessThanOrEqual(5 + 2)
   await advance('1h')
   await Promise.all(turns)
   expect(served).toEqual([0, 1, 2, 3, 4])

@@ -15,6 +15,7 @@ const request = fc.oneof(
   },
   { weight: 2, arbitrary: fc.record({ action: fc.constant('renew'), id, ttl: fc.option(ttl, { nil: undefined }) }) },
   { weight: 3, arbitrary: fc.record({ action: fc.constantFrom('release', 'release', 'leave'), id }) },
+  { weight: 2, arbitrary: fc.record({ action: fc.constant('keep'), ids: fc.uniqueArray(id) }) },
   { weight: 1, arbitrary: fc.constant({ action: 'status' }) },
 )
 const delay = fc.constantFrom(0, 0, 0, 0, 1, 99, 100, 900, 1500, 3500, 5000)

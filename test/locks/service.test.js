@@ -47,12 +47,13 @@ test('bad input gets a 400 that names the field', async () => {
     ['x/acquire', { wait: 'long' }, 'wait: "long"'],
     ['x/acquire', { lockId: 'short' }, 'lockId: the value is not 16'],
     ['x/acquire', { tll: 1 }, 'did you mean ttl?'],
-    ['x/acquire', '[]', 'is a list'],
+    ['x/acquire', '[]', 'The body is not an object'],
     ['x/acquire', '{', 'The body is not JSON'],
     ['x/acquire', ' '.repeat(5000), 'The body may have 4 KB'],
     ['x/renew', { ttl: 1 }, 'lockId is required'],
     ['x/release', { lockId: 5 }, 'lockId: the value'],
     ['/acquire', {}, 'name: "" is empty'],
+    ['-/acquire?name=%FF', {}, 'name is not percent-encoded UTF-8'],
     ['%FF/acquire', {}, 'name is not percent-encoded UTF-8'],
     [`${'x'.repeat(513)}/acquire`, {}, 'is longer than 512 bytes'],
   ]) {
@@ -119,6 +120,19 @@ test.each(['reset', 'silence'])('an acquire whose reply ends in %s gets its own 
     () => dropped.length === 0 && { reply: (text) => dropped.push(JSON.parse(text)) && fate },
   )
   expect((await locks.acquire('x', { ttl: '1h' })).fencingToken).toBe(dropped[0].fencingToken)
+})
+
+test('a request that is held up until its retry has been released takes the lock for seconds, not for its ttl', async () => {
+  const { url, post } = await startService()
+  let first
+  const locks = await proxied(
+    () => url,
+    (call) => {
+      first ??= call
+    },
+  )
+  await locks.withLock('x', { ttl: '1h' }, ({ expiresAt }) => expect(expiresAt - Date.now()).toBeGreaterThan(3_500_000))
+  expect((await post(first.path, first.body)).json.expiresAt - Date.now()).toBeLessThanOrEqual(5000)
 })
 
 test('a first try that hangs up late cannot release what its retry was granted', async () => {

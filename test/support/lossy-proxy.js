@@ -4,7 +4,7 @@ import { buffer } from 'node:stream/consumers'
 
 /**
  * An HTTP proxy on loopback. `targetOf()` gives the URL to send each request to. `tamper({ path, body })` may hold
- * it back, and may return `{ reply }`, where `reply(text)` gives other text to send, a status and text, 'reset' or 'silence'.
+ * it back, change its body, and return `{ reply }`, where `reply(text)` gives other text to send, 'reset' or 'silence'.
  */
 export async function startLossyProxy(targetOf, tamper) {
   const agent = new Agent({ keepAlive: true })
@@ -18,7 +18,6 @@ export async function startLossyProxy(targetOf, tamper) {
       const [answer] = await once(onward.on('error', () => {}).end(call.body), 'response')
       const text = await reply(String(await buffer(answer)))
       if (text === 'reset') outgoing.destroy()
-      else if (Array.isArray(text)) outgoing.writeHead(text[0]).end(text[1])
       else if (text !== 'silence') outgoing.writeHead(answer.statusCode).end(text)
     } catch {
       outgoing.destroy()

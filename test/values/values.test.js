@@ -133,6 +133,7 @@ test.skipIf(!hasRedis)('a copy outlasts an outage, and then follows Redis back t
 test('any JSON comes back as it went in', async () => {
   const values = await valuesOn(memory())
   const check = async (key, value) => {
+    fc.pre(!/e\+|\d{16}/.test(JSON.stringify(value)))
     await values.set(key, value)
     expect(JSON.stringify(values.get(key))).toBe(JSON.stringify(value))
   }
@@ -148,6 +149,7 @@ test.each([
   [undefined, 'value is not JSON'],
   [{ at: new Date() }, 'value.at is not JSON'],
   [{ list: [1, Number.NaN] }, 'value.list[1] is not JSON'],
+  [[2 ** 53], 'value[0] is too large a number to be exact; write it as text'],
   [new Map(), 'value is not JSON'],
   [loop, 'value is nested more than 32 deep'],
   ['é'.repeat(40_000), 'value is larger than 64 KB as JSON'],

@@ -39,6 +39,7 @@ export class Departures {
   }
 
   open(): void {
+    if (this.#listeners.size === 0) return
     this.#isWanted = true
     if (!this.#stream) void this.#follow()
   }

@@ -15,6 +15,8 @@ export interface Outcome {
   readonly succeeded: boolean
   readonly revision: number
   readonly cluster: string
+  /** How many keys the first operation covers, whatever its limit. */
+  readonly count: number
   /** What each operation found or deleted. */
   readonly rows: readonly (readonly Row[])[]
 }
@@ -30,7 +32,10 @@ interface WireRow {
 interface WireOutcome {
   header: { revision: string; cluster_id: string }
   succeeded?: boolean
-  responses?: { response_range?: { kvs?: WireRow[] }; response_delete_range?: { prev_kvs?: WireRow[] } }[]
+  responses?: {
+    response_range?: { kvs?: WireRow[]; count?: string }
+    response_delete_range?: { prev_kvs?: WireRow[] }
+  }[]
 }
 
 const encode = (text: string) => Buffer.from(text).toString('base64')
@@ -42,6 +47,17 @@ export function span(key: string): { key: string; range_end?: string } {
 }
 
 export const get = (key: string) => ({ request_range: { ...span(key), sort_target: 'CREATE', sort_order: 'ASCEND' } })
+export const first = (folder: string) => ({ request_range: { ...get(folder).request_range, limit: 1 } })
+/** The newest keys, of those made by a revision. */
+export const last = (folder: string, limit: number, revision = 0) => ({
+  request_range: {
+    ...span(folder),
+    sort_target: 'CREATE',
+    sort_order: 'DESCEND',
+    limit,
+    max_create_revision: revision,
+  },
+})
 export const put = (key: string, value: string, lease?: string) => ({
   request_put: { key: encode(key), value: encode(value), lease },
 })
@@ -73,7 +89,8 @@ export async function transact(client: EtcdClient, compare: object[], success: o
       lease: row.lease,
     })),
   )
-  return { succeeded, revision: Number(header.revision), cluster: header.cluster_id, rows }
+  const count = Number(responses[0]?.response_range?.count ?? 0)
+  return { succeeded, count, revision: Number(header.revision), cluster: header.cluster_id, rows }
 }
 
 /** etcd counts whole seconds, and raises the number to its own least, which is 2 by default. */

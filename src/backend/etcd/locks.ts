@@ -1,16 +1,15 @@
-// etcd has no clock to read and runs no code, so it cannot share rules/lock.ts. Each contender has a key on a lease of
-// its own, and the oldest key in a name's folder has the lock.
+// etcd has no clock to read and runs no code, so it cannot share rules/lock.ts. Each contender has a key on a lease,
+// and the oldest key in a name's folder has the lock.
 
 import { Chores } from '../../support/chores.ts'
 import { systemClock, within } from '../../support/clock.ts'
 import { SECOND } from '../../support/units.ts'
 import type { LockAnswer, LockLease, LockRequest, LockTable } from '../ports.ts'
-import { HEARTBEAT, LATENESS, MAX_WAITERS } from '../rules/lock.ts'
+import { HEARTBEAT, MAX_LOCKS, MAX_WAITERS } from '../rules/lock.ts'
 import { type EtcdClient, failure } from './client.ts'
-import { Departures } from './departures.ts'
-import { get, grantLease, hasValue, modifiedAt, put, type Row, remove, transact } from './keys.ts'
+import { first, get, grantLease, hasValue, modifiedAt, put, type Row, remove, transact } from './keys.ts'
+import { Queues, WAITING } from './queues.ts'
 
-const WAITING = 'waiting'
 const MAX_CONFLICTS = 8
 
 interface Holding {
@@ -20,17 +19,10 @@ interface Holding {
   readonly expiresAt: number
 }
 
-/** What a waiter knows of its place. Without `ahead` it is finding out, and any departure may concern it. */
-interface Place {
-  ahead?: string | undefined
-  lease?: string | undefined
-}
-
 export class EtcdLocks implements LockTable {
   readonly #client: EtcdClient
   readonly #prefix: string
-  readonly #departures: Departures
-  readonly #places = new Map<string, Place>()
+  readonly #queues: Queues
   readonly #lastCalls = new Map<string, Promise<unknown>>()
   readonly #expiries = new Map<string, () => void>()
   /** Work that etcd does by itself in the end, when a lease lapses. */
@@ -39,12 +31,13 @@ export class EtcdLocks implements LockTable {
   constructor(client: EtcdClient, prefix: string) {
     this.#client = client
     this.#prefix = prefix
-    this.#departures = new Departures(client, `${prefix}locks/`)
+    this.#queues = new Queues(client, `${prefix}locks/`)
   }
 
   apply(name: string, request: LockRequest): Promise<LockAnswer> {
     const folder = this.#folderOf(name)
     if (request.action === 'status') return this.#status(folder)
+    if (request.action === 'keep') return this.#keep(folder, request.ids)
     const key = folder + request.id
     const run = () => this.#apply(folder, key, request)
     // A step takes several calls, and a release must not overtake the acquire that it undoes.
@@ -57,20 +50,11 @@ export class EtcdLocks implements LockTable {
 
   watch(name: string, id: string, wake: () => void): () => void {
     const folder = this.#folderOf(name)
-    const key = folder + id
-    const place: Place = {}
-    this.#places.set(key, place)
-    const stop = this.#departures.add(folder, (gone) => {
-      if (gone === undefined || place.ahead === undefined || gone === place.ahead || gone === key) wake()
-    })
-    return () => {
-      stop()
-      if (this.#places.get(key) === place) this.#places.delete(key)
-    }
+    return this.#queues.watch(folder, folder + id, wake)
   }
 
   async close(): Promise<void> {
-    this.#departures.close()
+    this.#queues.close()
     for (const cancel of this.#expiries.values()) cancel()
     await within(systemClock, SECOND, this.#chores.settled())
   }
@@ -79,7 +63,11 @@ export class EtcdLocks implements LockTable {
     return `${this.#prefix}locks/${encodeURIComponent(name)}/`
   }
 
-  async #apply(folder: string, key: string, request: Exclude<LockRequest, { action: 'status' }>): Promise<LockAnswer> {
+  async #apply(
+    folder: string,
+    key: string,
+    request: Exclude<LockRequest, { action: 'status' | 'keep' }>,
+  ): Promise<LockAnswer> {
     for (let conflicts = 0; conflicts < MAX_CONFLICTS; conflicts++) {
       const now = Date.now()
       const answer = await (request.action === 'acquire'
@@ -99,15 +87,10 @@ export class EtcdLocks implements LockTable {
     { ttl, queue }: { ttl: number; queue: boolean },
     now: number,
   ): Promise<LockAnswer | undefined> {
-    const place = this.#places.get(key) ?? {}
-    const queued = { outcome: 'queued', now, askAt: now + HEARTBEAT } as const
-    if (queue && (await this.#keepsPlace(key, place))) return queued
-
-    place.ahead = undefined
-    const { rows, cluster } = await transact(this.#client, [], [get(folder), get(this.#baseKey)])
-    const [line = [], [baseRow] = []] = rows
-    const own = line.find((row) => row.key === key)
-    if (line[0] === own) {
+    this.#queues.follow(folder, key, undefined)
+    const { rows, count, cluster } = await transact(this.#client, [], [first(folder), get(key), get(this.#baseKey)])
+    const [oldest, own, baseRow] = rows.map(([row]) => row)
+    if (oldest?.key === own?.key) {
       const base = await this.#tokenBase(baseRow, cluster)
       return base === undefined ? undefined : this.#hold(key, own, { ttl, base, now, folder })
     }
@@ -115,34 +98,19 @@ export class EtcdLocks implements LockTable {
       const hasLeft = !own || (await this.#remove(key, [modifiedAt(key, own.modified)]))
       return hasLeft ? { outcome: 'busy' } : undefined
     }
-    const joined = own ? line : await this.#join(folder, key)
-    const index = joined.findIndex((row) => row.key === key)
-    if (index < 1) return undefined
-    if (index > MAX_WAITERS) {
-      await this.#remove(key, [hasValue(key, WAITING)])
-      return { outcome: 'queue-full' }
-    }
-    if (own) await this.#client.call('lease/keepalive', { ID: own.lease })
-    place.lease = joined[index]?.lease
-    place.ahead = joined[index - 1]?.key
-    this.#departures.open()
-    return queued
+    if (!own && count > MAX_WAITERS) return { outcome: 'queue-full' }
+    const ahead = await this.#queues.join(folder, key, own)
+    this.#queues.follow(folder, key, ahead)
+    return ahead === undefined ? undefined : { outcome: 'queued', now, askAt: now + HEARTBEAT }
   }
 
-  /** A heartbeat, whose cost does not grow with the queue. */
-  async #keepsPlace(key: string, { ahead, lease }: Place): Promise<boolean> {
-    if (ahead === undefined) return false
-    const { rows } = await transact(this.#client, [], [get(ahead), get(key)])
-    const [[before] = [], [own] = []] = rows
-    if (!before || !own || own.lease !== lease || before.created > own.created) return false
-    await this.#client.call('lease/keepalive', { ID: lease })
-    return true
-  }
-
-  async #join(folder: string, key: string): Promise<readonly Row[]> {
-    const lease = await grantLease(this.#client, HEARTBEAT + LATENESS)
-    const { rows } = await transact(this.#client, [modifiedAt(key, 0)], [put(key, WAITING, lease), get(folder)])
-    return rows[1] ?? []
+  async #keep(folder: string, ids: readonly string[]): Promise<LockAnswer> {
+    const now = Date.now()
+    const absent = await this.#queues.keep(
+      folder,
+      ids.map((id) => folder + id),
+    )
+    return { outcome: 'kept', now, absent: ids.filter((id) => absent.has(folder + id)) }
   }
 
   async #renew(key: string, ttl: number | undefined, now: number): Promise<LockAnswer | undefined> {
@@ -168,7 +136,7 @@ export class EtcdLocks implements LockTable {
     const value = JSON.stringify({ format: 1, base, ttl, expiresAt: now + ttl })
     const condition = own ? modifiedAt(key, own.modified) : modifiedAt(folder, 0)
     const { succeeded, revision } = await transact(this.#client, [condition], [put(key, value, lease)])
-    this.#revoke(succeeded ? own?.lease : lease)
+    this.#revoke(succeeded ? before && own?.lease : lease)
     if (!succeeded) return undefined
     this.#expireAfter(key, ttl, revision)
     return { outcome: 'granted', now, lease: { token: base + (own?.created ?? revision), expiresAt: now + ttl } }
@@ -181,6 +149,8 @@ export class EtcdLocks implements LockTable {
       void this.#chores.add(this.#remove(key, [modifiedAt(key, revision)]))
     }
     this.#expiries.get(key)?.()
+    // Locks that are released through another process stay here for their ttl.
+    if (this.#expiries.size >= MAX_LOCKS) return
     this.#expiries.set(key, systemClock.after(ttl, expire, { background: true }))
   }
 
@@ -194,10 +164,11 @@ export class EtcdLocks implements LockTable {
   }
 
   async #status(folder: string): Promise<LockAnswer> {
-    const [line = []] = (await transact(this.#client, [], [get(folder)])).rows
-    const holding = line[0] && holdingOf(line[0])
+    const { rows, count } = await transact(this.#client, [], [first(folder)])
+    const oldest = rows[0]?.[0]
+    const holding = oldest && holdingOf(oldest)
     const lease: LockLease | undefined = holding && { token: holding.token, expiresAt: holding.expiresAt }
-    return { outcome: 'status', lease, waiters: line.length - (lease ? 1 : 0) }
+    return { outcome: 'status', lease, waiters: count - (lease ? 1 : 0) }
   }
 
   get #baseKey(): string {
@@ -211,14 +182,14 @@ export class EtcdLocks implements LockTable {
   async #tokenBase(row: Row | undefined, cluster: string): Promise<number | undefined> {
     const [owner, base] = row?.value.split(' ') ?? []
     if (owner === cluster) return Number(base)
-    const first = put(this.#baseKey, `${cluster} ${Date.now() * 1000}`)
-    await transact(this.#client, [modifiedAt(this.#baseKey, row?.modified ?? 0)], [first])
+    const write = put(this.#baseKey, `${cluster} ${Date.now() * 1000}`)
+    await transact(this.#client, [modifiedAt(this.#baseKey, row?.modified ?? 0)], [write])
     return undefined
   }
 
   async #remove(key: string, conditions: object[]): Promise<Row | undefined> {
     const removed = (await transact(this.#client, conditions, [remove(key)])).rows[0]?.[0]
-    this.#revoke(removed?.lease)
+    if (removed?.value !== WAITING) this.#revoke(removed?.lease)
     return removed
   }
 

@@ -9,8 +9,8 @@ import { PRELUDE, refuseNewer, WRITE_WHEN_FULL } from './scripts.ts'
  * All the locks are one hash without an expiry, so that no `volatile-*` policy can evict one. A lock is a flat list:
  * the holder's id, ttl, expiresAt and token, and then each waiter's id, ttl, askAt and node.
  *
- * ARGV: action, a colon and the name, id, ttl, and for an acquire the highest token that the caller has seen, and its node.
- * Returns outcome, now, then token and expiresAt, or askAt, and for a status the number of waiters. A lock without
+ * ARGV: action, a colon and the name, one id or several, ttl, and for an acquire the highest token that the caller has seen, and its node.
+ * Returns outcome, now, then token and expiresAt, or askAt, or the absent ids, and for a status the number of waiters. A lock without
  * contention has a shorter way, and returns one number: 1 for a release, or a token that also tells the time.
  */
 export const lockScript = (channel: string) =>
@@ -69,6 +69,13 @@ if isRenewing or (isAcquiring and holder[1] == id) then
   if ttl > 0 then holder[2] = ttl end
   holder[3] = math.max(holder[3], now + holder[2])
   answer = {'granted', now, holder[4], holder[3]}
+elseif action == 'keep' then
+  local absent = {}
+  for each in string.gmatch(id, '%S+') do absent[each] = true end
+  for _, waiter in ipairs(waiters) do
+    if absent[waiter[1]] then waiter[3], absent[waiter[1]] = now + ${HEARTBEAT}, nil end
+  end
+  answer = {'kept', now, (string.gsub(id, '%S+', function(each) return absent[each] and each or '' end))}
 elseif isAcquiring then
   for i, waiter in ipairs(waiters) do if waiter[1] == id then place = i end end
   if action == 'try' then

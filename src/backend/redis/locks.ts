@@ -38,6 +38,7 @@ export function redisLocks({ commands, subscriber, prefix }: Parts): LockTable &
   function send(field: string, request: LockRequest): Promise<unknown> {
     const { action } = request
     if (action === 'status') return commands.run(script, key, action, field)
+    if (action === 'keep') return commands.run(script, key, action, field, request.ids.join(' '))
     if (action === 'renew') return commands.run(script, key, action, field, request.id, request.ttl ?? 0)
     if (action !== 'acquire') return commands.run(script, key, action, field, request.id)
     return commands.run(script, key, request.queue ? 'queue' : 'try', field, request.id, request.ttl, highest, node)
@@ -67,6 +68,7 @@ function answerOf(reply: Reply, ttl: number): LockAnswer {
   const [outcome, now, first, second, waiters] = reply
   if (outcome === 'granted') return { outcome, now, lease: { token: first, expiresAt: second } }
   if (outcome === 'queued') return { outcome, now, askAt: first }
+  if (outcome === 'kept') return { outcome, now, absent: String(first).match(/\S+/g) ?? [] }
   if (outcome !== 'status') return { outcome }
   return { outcome, lease: first > 0 ? { token: first, expiresAt: second } : undefined, waiters }
 }

@@ -102,16 +102,17 @@ class Step {
     this.lastToken = moment.lastToken
     this.holder = before && before.holder.expiresAt > moment.now ? before.holder : undefined
     this.waiters = before?.waiters ?? []
-    this.#keepWaiters((waiter) => isAlive(waiter, moment))
+    this.#retain((waiter) => isAlive(waiter, moment))
   }
 
   apply(request: Exclude<LockRequest, { action: 'status' }>): LockAnswer {
+    if (request.action === 'keep') return this.#keep(request.ids)
     const { action, id } = request
     const held = this.holder?.id === id ? this.holder : undefined
     if (action === 'acquire') return this.#acquire(request)
     if (action === 'renew' && held) return this.#extend(held, request.ttl ?? held.ttl)
 
-    if (action !== 'renew') this.#keepWaiters((waiter) => waiter.id !== id)
+    if (action !== 'renew') this.#retain((waiter) => waiter.id !== id)
     const isReleased = action === 'release' && held !== undefined
     if (isReleased) this.holder = undefined
     this.#handOver()
@@ -133,7 +134,7 @@ class Step {
     this.holder ??= this.#grant(id, ttl)
     if (this.holder.id === id) return this.#extend(this.holder, ttl)
     if (!queue) {
-      this.#keepWaiters((waiter) => waiter.id !== id)
+      this.#retain((waiter) => waiter.id !== id)
       return { outcome: 'busy' }
     }
     const known = this.waiters.findIndex((waiter) => waiter.id === id)
@@ -142,6 +143,15 @@ class Step {
     const askAt = place === 0 ? Math.min(now + HEARTBEAT, this.holder.expiresAt) : now + HEARTBEAT
     this.waiters = this.waiters.toSpliced(place, 1, { id, ttl, askAt })
     return { outcome: 'queued', now, askAt }
+  }
+
+  #keep(ids: readonly string[]): LockAnswer {
+    const [now, absent] = [this.#now, new Set(ids)]
+    this.#handOver()
+    this.waiters = this.waiters.map((waiter) =>
+      absent.delete(waiter.id) ? { ...waiter, askAt: now + HEARTBEAT } : waiter,
+    )
+    return { outcome: 'kept', now, absent: [...absent] }
   }
 
   /** A lease never gets shorter, so a call that was held up on its way cannot cut short a later one's. */
@@ -165,7 +175,7 @@ class Step {
     return { id, ttl, token: this.lastToken, expiresAt: this.#now + Math.min(ttl, HANDOVER) }
   }
 
-  #keepWaiters(keep: (waiter: Waiter) => boolean): void {
+  #retain(keep: (waiter: Waiter) => boolean): void {
     if (!this.waiters.every(keep)) this.waiters = this.waiters.filter(keep)
   }
 }
