@@ -1,5 +1,6 @@
 import { fromWebStream, isStream, readUpTo } from '../support/bytes.ts'
 import { ForeshoreError } from '../support/errors.ts'
+import { decodeText } from '../support/text.ts'
 import { MB } from '../support/units.ts'
 
 /** The sitemap protocol's limit, before and after unpacking. */
@@ -14,13 +15,7 @@ export async function textOf(bytes: Uint8Array): Promise<string> {
   let plain = bytes
   // Twice, because a server may compress a .gz file again.
   for (let layer = 0; layer < 2 && plain[0] === 0x1f && plain[1] === 0x8b; layer++) plain = await unpacked(plain)
-  const encoding = encodingOf(plain)
-  try {
-    return new TextDecoder(encoding, { fatal: true }).decode(plain)
-  } catch {
-    const line = new TextDecoder(encoding).decode(plain).split('\uFFFD', 1)[0]?.split('\n').length
-    throw unreadable(`line ${line} is not UTF-8 or UTF-16; save the file as UTF-8 text`)
-  }
+  return decodeText(plain, unreadable)
 }
 
 async function unpacked(bytes: Uint8Array): Promise<Uint8Array> {
@@ -31,10 +26,4 @@ async function unpacked(bytes: Uint8Array): Promise<Uint8Array> {
   if (!isStream(whole)) return whole
   whole.cancel()
   throw unreadable('it is larger than 50 MB when unpacked')
-}
-
-/** By its byte-order mark or, without one, by where the first character has its zero byte. */
-function encodingOf([first, second]: Uint8Array): string {
-  if ((first === 0xff && second === 0xfe) || (first !== 0 && second === 0)) return 'utf-16le'
-  return (first === 0xfe && second === 0xff) || first === 0 ? 'utf-16be' : 'utf-8'
 }

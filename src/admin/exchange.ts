@@ -9,8 +9,7 @@ import { nameIn, nameSchema } from '../support/names.ts'
 import { check } from '../support/schema.ts'
 
 export function refuse(problem: Problem, ...fields: string[]): Response {
-  const reply = problemDocument(problem)
-  return toResponse({ ...reply, fields: [...reply.fields, ...fields] })
+  return toResponse(problemDocument({ ...problem, fields }))
 }
 
 /** Answers the methods that are not mounted on `path`. */

@@ -164,7 +164,7 @@ export type LockAnswer =
 
 /** Counts requests against limits. */
 export interface Counters {
-  /** Atomic. A key is 64 hexadecimal digits, and always comes with the same algorithm, limit and window. */
+  /** Atomic. A key is 64 hexadecimal digits, and always comes with the same algorithm and limit. */
   take(key: string, charge: Charge): Promise<Verdict | 'full'>
 }
 
@@ -173,6 +173,7 @@ export interface Charge {
   readonly limit: number
   /** In milliseconds. */
   readonly window: number
+  /** In a fixed window, a negative one gives back what an earlier call took. */
   readonly cost: number
 }
 

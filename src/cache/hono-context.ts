@@ -1,6 +1,6 @@
 // What the cache needs from a Hono context, in a gateway's policies and in an app's middleware alike.
 
-import type { Context } from 'hono'
+import type { Context, ValidationTargets } from 'hono'
 import { type Fields, fieldLines, listMembers } from '../http/fields.ts'
 import { varyAlsoOn } from '../http/vary.ts'
 import { type Body, fromWebStream } from '../support/bytes.ts'
@@ -8,15 +8,30 @@ import { ForeshoreError } from '../support/errors.ts'
 import type { Caller } from './upstream.ts'
 import { fieldsOf, waitUntilOf } from './web.ts'
 
+const VARIANTS = 'foreshoreVariants'
+
+/** Says that the reply depends on this decision, so that the cache keeps it apart from those made under another. */
+export function addVariant(c: Context, name: string, value: unknown): void {
+  c.set(VARIANTS, [...(c.get(VARIANTS) ?? []), JSON.stringify([name, value])])
+}
+
 /** What earlier middleware has found out about the sender: `identity`, or the `jwtPayload` that Hono's `jwt` sets. */
-export function callerIn(c: Context): Pick<Caller, 'authenticated' | 'identity' | 'context' | 'waitUntil'> {
+export function callerIn(
+  c: Context,
+): Pick<Caller, 'authenticated' | 'identity' | 'variants' | 'context' | 'waitUntil'> {
   const [named, claims]: unknown[] = [c.get('identity'), c.get('jwtPayload')]
   const { iss, sub } = Object(claims) as { iss?: unknown; sub?: unknown }
   const isName = (value: unknown) => (typeof value === 'string' && value !== '') || Number.isFinite(value)
   // A subject is unique only within its issuer.
   const identity = isName(named) ? JSON.stringify([named]) : isName(sub) ? JSON.stringify([iss, sub]) : undefined
   const authenticated = (named ?? claims ?? undefined) !== undefined
-  return { authenticated, identity, context: c, waitUntil: waitUntilOf(executionContextOf(c)) }
+  return {
+    authenticated,
+    identity,
+    variants: c.get(VARIANTS),
+    context: c,
+    waitUntil: waitUntilOf(executionContextOf(c)),
+  }
 }
 
 export function executionContextOf(c: Context): Context['executionCtx'] | undefined {
@@ -63,4 +78,12 @@ export function setReply(c: Context, response: Response, early: Fields): void {
   }
   c.res = undefined
   c.res = response
+}
+
+const VALIDATED: (keyof ValidationTargets)[] = ['json', 'form', 'query', 'param', 'header', 'cookie']
+
+/** Gives a new context what middleware has found out in another. */
+export function carryOver(from: Context, to: Context): void {
+  for (const [name, value] of Object.entries(from.var)) to.set(name, value)
+  for (const target of VALIDATED) to.req.addValidatedData(target, from.req.valid(target as never))
 }

@@ -264,7 +264,7 @@ async function deliver(
 }
 
 function isUnreachable(error: unknown): boolean {
-  return hasCode(error, 'origin-unreachable', 'origin-timeout')
+  return hasCode(error, 'origin-unreachable', 'origin-timeout', 'origin-unavailable', 'overloaded')
 }
 
 function standIn(visit: Visit, result: Fill, collapsed: boolean): Reply | undefined {

@@ -1,4 +1,4 @@
-import { type Context, Hono, type MiddlewareHandler, type Next, type ValidationTargets } from 'hono'
+import { type Context, Hono, type MiddlewareHandler, type Next } from 'hono'
 import { matchedRoutes } from 'hono/route'
 import { withCacheStatus } from '../http/cache-status.ts'
 import { type Fields, getField, listMembers } from '../http/fields.ts'
@@ -8,7 +8,7 @@ import { varyAlsoOn } from '../http/vary.ts'
 import { Cancellation } from '../support/cancellation.ts'
 import { ForeshoreError } from '../support/errors.ts'
 import { type Engine, scopedTo } from './engine.ts'
-import { bodyIn, callerIn, executionContextOf, setReply, takeEarlyFields } from './hono-context.ts'
+import { bodyIn, callerIn, carryOver, executionContextOf, setReply, takeEarlyFields } from './hono-context.ts'
 import { isForCache, passAround, respondTo } from './in-front.ts'
 import type { Upstream } from './upstream.ts'
 import { fromRequest, fromResponse, signalOf, toRequest, toResponse } from './web.ts'
@@ -96,14 +96,11 @@ async function runNext({ c, next }: Rest, request: Request): Promise<Reply> {
   return { ...(await fromResponse(c.res)), authenticated: callerIn(c).authenticated }
 }
 
-const VALIDATED: (keyof ValidationTargets)[] = ['json', 'form', 'query', 'param', 'header', 'cookie']
-
 async function replay(c: Context, routes: Routes, request: Request): Promise<Reply> {
   const app = new Hono({ getPath: () => c.req.path })
   let authenticated: boolean | undefined
   app.use(async (again: Context, next) => {
-    for (const [name, value] of Object.entries(c.var)) again.set(name, value)
-    for (const target of VALIDATED) again.req.addValidatedData(target, c.req.valid(target as never))
+    carryOver(c, again)
     // The app's renderer is bound to the first context, so only its markup is taken.
     again.setRenderer(async (...content) => again.html(await (await c.render(...content)).text()))
     await next()

@@ -1,9 +1,21 @@
 import type { Context } from 'hono'
 import * as v from 'valibot'
-import { isToken } from '../http/fields.ts'
+import { fieldName } from '../http/field-schemas.ts'
 import { isStorableStatus } from '../http/status.ts'
 import { MAX_TAG_LENGTH, MAX_TAGS } from '../http/tags.ts'
-import { callback, duration, flag, listOf, oneOf, options, positiveDuration, size, text } from '../support/schema.ts'
+import {
+  byKind,
+  callback,
+  duration,
+  flag,
+  listOf,
+  mapOf,
+  oneOf,
+  options,
+  positiveDuration,
+  size,
+  text,
+} from '../support/schema.ts'
 import type { Duration, Size } from '../support/units.ts'
 
 export interface KeyOptions {
@@ -68,8 +80,7 @@ export interface CacheRules {
   originTimeout?: Duration
 }
 
-const token = v.pipe(text, v.check(isToken, 'is not a valid name'))
-const lowerCaseToken = v.pipe(token, v.toLowerCase())
+const lowerCaseToken = v.pipe(fieldName, v.toLowerCase())
 const STATUS_MESSAGE = 'is not a status that can be stored'
 const status = v.pipe(v.number(STATUS_MESSAGE), v.integer(STATUS_MESSAGE), v.check(isStorableStatus, STATUS_MESSAGE))
 const statusKey = v.pipe(
@@ -84,19 +95,16 @@ export const tagList = v.pipe(
 
 const keyOptions = options({
   ignoreQuery: v.optional(
-    v.lazy((input) =>
-      typeof input === 'string' ? v.literal('tracking', 'is not "tracking" or a list of names') : listOf(text),
-    ),
+    byKind(listOf(text), { string: v.literal('tracking', 'is not "tracking" or a list of names') }),
   ),
   allowQuery: v.optional(listOf(text)),
   sortQuery: v.optional(flag),
   headers: v.optional(listOf(lowerCaseToken)),
-  cookies: v.optional(listOf(token)),
+  cookies: v.optional(listOf(fieldName)),
 })
 
-// `lazy` picks the branch by the kind of value, so that an error speaks of that branch alone.
 export const ruleEntries = {
-  defaultTtl: v.optional(v.lazy((input) => (typeof input === 'object' ? v.record(statusKey, duration) : duration))),
+  defaultTtl: v.optional(byKind(duration, { object: mapOf(statusKey, duration) })),
   ttl: v.optional(duration),
   ignoreOriginDirectives: v.optional(listOf(oneOf('private', 'no-store')), []),
   browserTtl: v.optional(duration),
@@ -107,11 +115,8 @@ export const ruleEntries = {
   clientDirectives: v.optional(oneOf('ignore', 'honor')),
   methods: v.optional(listOf(oneOf('GET', 'HEAD', 'POST', 'QUERY')), ['GET', 'HEAD']),
   statuses: v.optional(listOf(status)),
-  key: v.optional(v.lazy((input) => (typeof input === 'function' ? callback<KeyFunction>() : keyOptions))),
-  perUser: v.optional(
-    v.lazy((input) => (typeof input === 'function' ? callback<IdentityFunction>() : flag)),
-    false,
-  ),
+  key: v.optional(byKind(keyOptions, { function: callback<KeyFunction>() })),
+  perUser: v.optional(byKind(flag, { function: callback<IdentityFunction>() }), false),
   tags: v.optional(tagList, []),
   etag: v.optional(flag, false),
   compress: v.optional(flag, false),

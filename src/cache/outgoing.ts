@@ -1,7 +1,8 @@
-import { addressOf, urlOf } from '../http/address.ts'
-import { type Fields, getField, hasField, withoutFields } from '../http/fields.ts'
+import { urlOf } from '../http/address.ts'
+import { type Fields, hasField } from '../http/fields.ts'
 import { isSameOrigin } from '../http/invalidation.ts'
 import { type Address, type HttpRequest, isSafeMethod, type Reply } from '../http/message.ts'
+import { addressAsGiven, locationOf, redirected } from '../http/redirect.ts'
 import { discard, isStream, readUpTo } from '../support/bytes.ts'
 import { Cancellation } from '../support/cancellation.ts'
 import { ForeshoreError } from '../support/errors.ts'
@@ -13,7 +14,6 @@ import type { Upstream } from './upstream.ts'
 import { fromRequest, fromResponse, toResponse } from './web.ts'
 
 const MAX_REDIRECTS = 20
-const REDIRECTS = new Set([301, 302, 303, 307, 308])
 
 /** The Fetch standard's cache modes, as the request directives that mean the same. */
 const CACHE_MODES: Partial<Record<RequestCache, string>> = {
@@ -51,18 +51,16 @@ async function send(engine: Engine, original: Request): Promise<Response> {
   const reply = await passAround(engine, original, () => received(response))
   if (response.redirected && !isSafeMethod(original.method)) {
     // `fetch` has followed the redirect, so its Location shows only in where the reply came from.
-    const [asked, final] = [addressAsGiven(original.url), addressAsGiven(response.url)]
+    const [asked, final] = [httpAddress(original.url), httpAddress(response.url)]
     void engine.node.invalidate(isSameOrigin(asked, final) ? [asked, final] : [asked])
   }
   return responseTo(original, reply, response)
 }
 
-/** Not normalised, since a URL may be signed. */
-function addressAsGiven(url: string, base?: string): Address {
-  const address = addressOf(url, base)
+function httpAddress(url: string, base?: string): Address {
+  const address = addressAsGiven(url, base)
   if (!address) throw new ForeshoreError('invalid-request', 'A URL, or a redirect, is not to http:// or https://')
-  const { pathname, search } = new URL(url, base)
-  return { ...address, target: pathname + search }
+  return address
 }
 
 async function follow(engine: Engine, original: Request, cancellation: Cancellation, init?: RequestInit) {
@@ -74,21 +72,23 @@ async function follow(engine: Engine, original: Request, cancellation: Cancellat
   const body = first.body && (await readUpTo(first.body, MAX_KEYED_BODY))
   let request: HttpRequest = {
     ...first,
-    ...addressAsGiven(original.url),
+    ...httpAddress(original.url),
     body,
     fields: withCacheMode(first.fields, original.cache),
   }
 
   for (let hops = 0; hops <= MAX_REDIRECTS; hops++) {
     const reply = await handle({ engine, request, upstream, caller: { cancellation } })
-    const location = REDIRECTS.has(reply.status) ? getField(reply.fields, 'location') : undefined
+    const location = locationOf(reply)
     if (location === undefined || original.redirect === 'manual') {
       cancellation.onCancel(() => discard(reply.body))
       return responseTo(original, reply, { url: urlOf(request), redirected: hops > 0 })
     }
     discard(reply.body)
     if (original.redirect === 'error') break
-    request = redirected(request, reply.status, location)
+    const next = redirected(request, reply.status, httpAddress(location, urlOf(request)))
+    if (!next) throw new ForeshoreError('body-consumed', 'The body is too large to send a second time')
+    request = next
   }
   const limit =
     original.redirect === 'error' ? 'although the request allows no redirect' : `more than ${MAX_REDIRECTS} times`
@@ -98,19 +98,6 @@ async function follow(engine: Engine, original: Request, cancellation: Cancellat
 function withCacheMode(fields: Fields, mode: RequestCache): Fields {
   const directives = CACHE_MODES[mode]
   return directives && !hasField(fields, 'cache-control') ? [...fields, 'Cache-Control', directives] : fields
-}
-
-/** The next request, as the Fetch standard makes it. */
-function redirected(request: HttpRequest, status: number, location: string): HttpRequest {
-  const address = addressAsGiven(location, urlOf(request))
-  let { fields } = request
-  if (!isSameOrigin(address, request)) fields = withoutFields(fields, 'authorization', 'proxy-authorization', 'cookie')
-  if ((status === 303 && request.method !== 'HEAD') || (status < 303 && request.method === 'POST')) {
-    fields = withoutFields(fields, 'content-type', 'content-length', 'content-encoding', 'content-language')
-    return { ...address, method: 'GET', fields, body: null }
-  }
-  if (isStream(request.body)) throw new ForeshoreError('body-consumed', 'The body is too large to send a second time')
-  return { ...request, ...address, fields }
 }
 
 function responseTo(

@@ -1,5 +1,6 @@
 import { validatorsOf, weakened } from '../http/conditional.ts'
-import { type Fields, getField, hasField, listMembers, withField, withoutFields } from '../http/fields.ts'
+import { keptPrivate, withDirective } from '../http/downstream.ts'
+import { type Fields, getField, hasField, withField, withoutFields } from '../http/fields.ts'
 import { allowsBody } from '../http/status.ts'
 import { variantOf, varyAlsoOn } from '../http/vary.ts'
 import { sha256 } from '../support/digest.ts'
@@ -100,20 +101,7 @@ function fieldsForClients({ engine: { rules, keyOptions }, audience }: Visit, re
   }
   // With a lifetime that the origin never gave it, a known user's reply could be shared further down.
   const isLifetimeOurs = rules.browserTtl !== undefined && reply.terms.freshUntil <= reply.terms.bornAt
-  if (audience.perUser || (isLifetimeOurs && hasCredentials(audience))) {
-    fields = withDirective(
-      withoutFields(fields, 'cdn-cache-control', 'surrogate-control'),
-      'private',
-      SHARING_DIRECTIVES,
-    )
-  }
-  return fields
+  return audience.perUser || (isLifetimeOurs && hasCredentials(audience)) ? keptPrivate(fields) : fields
 }
 
 const LIFETIME_DIRECTIVES = /^(max-age\b|s-maxage\b|no-cache$|no-store$)/i
-const SHARING_DIRECTIVES = /^(public|private|s-maxage)\b/i
-
-function withDirective(fields: Fields, directive: string, replaced: RegExp): Fields {
-  const kept = listMembers(getField(fields, 'cache-control')).filter((member) => !replaced.test(member))
-  return withField(fields, 'Cache-Control', [...kept, directive].join(', '))
-}

@@ -4,7 +4,7 @@ import type { Address, HttpRequest, Reply } from '../http/message.ts'
 import { type ByteStream, discard, isStream } from '../support/bytes.ts'
 import { Cancellation } from '../support/cancellation.ts'
 import type { Clock } from '../support/clock.ts'
-import { clientGone, ForeshoreError } from '../support/errors.ts'
+import { clientGone, ForeshoreError, hasCode } from '../support/errors.ts'
 
 /** What is behind the cache: an origin server or a handler. */
 export interface Upstream {
@@ -23,6 +23,8 @@ export interface Call {
   readonly onInterim?: ((status: number, fields: Fields) => void) | undefined
   /** No client is waiting for the reply. */
   readonly background?: boolean | undefined
+  /** Whether it was cancelled because the upstream took too long. */
+  readonly isLate?: (() => boolean) | undefined
 }
 
 /** What is in front of the cache: the client of one request, and what policies have learned of it. */
@@ -32,6 +34,10 @@ export interface Caller extends Call {
   readonly sentCookies?: boolean | undefined
   /** Who a policy found it to be. */
   readonly identity?: string | undefined
+  /** What policies have decided that changes the reply, such as a country. It joins the key. */
+  readonly variants?: readonly string[] | undefined
+  /** What it asked for, if a policy has rewritten that. A purge can name the entry by either. */
+  readonly askedFor?: Address | undefined
   readonly context?: Context | undefined
   /** Keeps the runtime alive for work that outlasts the reply. */
   readonly waitUntil?: ((work: Promise<unknown>) => void) | undefined
@@ -48,12 +54,14 @@ export function ask(upstream: Upstream, request: HttpRequest, call: Call, deadli
     if (call.cancellation.cancelled) return reject(clientGone())
     const cancellation = new Cancellation()
     let waiting = true
+    let failure: unknown
     let stopTimer = () => {}
     const finish = () => {
       waiting = false
       stopTimer()
     }
     const abandon = (error: unknown) => {
+      failure ??= error
       finish()
       reject(error)
       cancellation.cancel()
@@ -67,14 +75,17 @@ export function ask(upstream: Upstream, request: HttpRequest, call: Call, deadli
     // Time spent waiting for the client's upload is not the origin's.
     const body = isStream(request.body) ? aroundReads(request.body, () => stopTimer(), startTimer) : request.body
     const sent = body === request.body ? request : { ...request, body }
-    upstream.send(sent, { cancellation, onInterim: call.onInterim, background: call.background }).then((reply) => {
-      if (!waiting) {
-        discard(reply.body)
-        reply.tunnel?.destroy()
-      }
-      finish()
-      resolve(reply)
-    }, abandon)
+    const isLate = () => hasCode(failure, 'origin-timeout')
+    upstream
+      .send(sent, { cancellation, onInterim: call.onInterim, background: call.background, isLate })
+      .then((reply) => {
+        if (!waiting) {
+          discard(reply.body)
+          reply.tunnel?.destroy()
+        }
+        finish()
+        resolve(reply)
+      }, abandon)
   })
 }
 

@@ -78,9 +78,16 @@ export function visitOf({ engine, request: sent, upstream, caller }: Passage, sl
     const cookie = keyOptions.cookies && getField(fields, 'cookie')
     key += ` ${JSON.stringify([slow.custom, slow.content, identity, named, cookie, apart])}`
   }
+  if (caller.variants) key += ` ${JSON.stringify(caller.variants)}`
 
   const names = slow.custom === undefined ? undefined : [target, pathOf(target)]
-  const aliases = names?.map((name) => ({ host: request.host, target: name, tags: [] }))
+  let aliases = names?.map((name) => ({ host: request.host, target: name, tags: [] }))
+  const asked = caller.askedFor
+  if (asked)
+    aliases = [
+      ...(aliases ?? []),
+      { host: asked.host, target: engine.rewriteTarget?.(asked.target) ?? asked.target, tags: [] },
+    ]
   const wishes = rules.clientDirectives === 'honor' ? requestDirectives(fields) : NO_WISHES
   return { engine, request, upstream, caller, key, audience, aliases, wishes, serial: node.serial }
 }

@@ -5,6 +5,7 @@ import { shown } from '../support/schema.ts'
 import { type Command, parseFlags, usageError } from './command.ts'
 import { demoShop, SHOP_DELAY } from './demo-shop.ts'
 import { errorLog } from './error-log.ts'
+import { originService } from './instance.ts'
 import { type Running, runServer } from './server.ts'
 import { SERVER_FLAGS, SERVER_FLAGS_HELP, serverSettings } from './settings.ts'
 
@@ -25,7 +26,7 @@ Example:
     const app = demoShop((line) => console.log(`  shop: ${line}`))
     const shop = await listen(fetchDispatch(app.fetch), { host: '127.0.0.1', port: 0, report: reporter(errorLog()) })
     try {
-      await runServer(settings, { origin: shop.url }, (running) => console.log(tour(running, flags['data-dir'])))
+      await runServer(settings, originService(shop.url), (running) => console.log(tour(running, flags['data-dir'])))
     } finally {
       await shop.close()
     }

@@ -1,24 +1,33 @@
 import { setFlagsFromString } from 'node:v8'
 import { adminApi, type State, type Tokens } from '../admin/api.ts'
 import type { Site } from '../admin/warm.ts'
-import type { Backend } from '../backend/ports.ts'
-import { createGateway, type Gateway, type Internals, internalsOf } from '../gateway/create-gateway.ts'
 import type { Dispatch } from '../gateway/inbound.ts'
+import type { GatewayOptions } from '../gateway/options.ts'
 import { addressOf } from '../http/address.ts'
 import { fetchDispatch } from '../runtimes/node/fetch-dispatch.ts'
-import { type Listener, listen } from '../runtimes/node/listener.ts'
+import { type Listener, type ListenOptions, listen } from '../runtimes/node/listener.ts'
 import { Cancellation } from '../support/cancellation.ts'
-import { type ErrorHook, ForeshoreError, hasCode, reporter, systemCode } from '../support/errors.ts'
+import { ForeshoreError, hasCode, reporter, systemCode } from '../support/errors.ts'
 import { MB } from '../support/units.ts'
 import { coordinate } from './coordination.ts'
 import { errorLog } from './error-log.ts'
+import { LiveGateway, type Reloading } from './live-gateway.ts'
 import type { Settings } from './settings.ts'
 
-/** What is served: one origin. */
+/** What is served. */
 export interface Service {
-  readonly origin: string
-  readonly originTimeout?: string | undefined
-  readonly trustedProxies?: readonly string[] | undefined
+  readonly gateway: GatewayOptions
+  /** If it has just the one. */
+  readonly origin?: string | undefined
+  readonly reloading?: Reloading | undefined
+}
+
+export function originService(
+  origin: string,
+  more: { originTimeout?: string; trustedProxies?: string[] } = {},
+): Service {
+  const routes = [{ path: '/*', upstream: origin, cache: { originTimeout: more.originTimeout } }]
+  return { origin, gateway: { routes, trustedProxies: more.trustedProxies } }
 }
 
 /** A gateway or a lock service, and its admin API, in this process or in several. */
@@ -44,7 +53,8 @@ export async function startInstance(
     (await settings.openLockBackend?.()) ?? backend,
     report,
   )
-  const gateway = service && gatewayFor(service, backend, onError)
+  const gateway = service && new LiveGateway(service.gateway, backend, onError)
+  const tls = service?.reloading?.config.tls
   const view = gateway && backend.coordinator.purgeLog.view
   const listeners: Listener[] = []
   const stopping = new Cancellation()
@@ -61,19 +71,29 @@ export async function startInstance(
       (!view || view.state === 'current') && ((view && !settings.openLockBackend) || (await canReachLocks()))
     return isWhole ? 'ready' : 'degraded'
   }
-  const open = async (flag: string, dispatch: Dispatch, host: string, port: number) => {
-    listeners.push(await naming(flag, listen(dispatch, { host, port, report })))
-    return listeners.at(-1) as Listener
+  const open = async (flag: string, dispatch: Dispatch, where: Omit<ListenOptions, 'report'>) => {
+    const listener = await naming(flag, listen(dispatch, { ...where, report }))
+    listeners.push(listener)
+    return listener
   }
 
   try {
     await view?.settled()
     const common = { tokens, locks, state, stopping, report }
-    const dispatch = gateway ? (internalsOf(gateway) as Internals).dispatch : fetchDispatch(adminApi(common))
-    const { url } = await open('--port', dispatch, settings.host ?? '127.0.0.1', settings.port)
-    const site = service && { dispatch, locate: locator(url, service), seesHttps: service.trustedProxies !== undefined }
+    const dispatch = gateway?.dispatch ?? fetchDispatch(adminApi(common))
+    const { url, setCertificate } = await open('--port', dispatch, {
+      host: settings.host ?? '127.0.0.1',
+      port: settings.port,
+      tls,
+    })
+    if (gateway && service.reloading) gateway.follow(service.reloading, setCertificate)
+    const site = service && {
+      dispatch,
+      locate: locator(url, service),
+      seesHttps: !!(tls ?? service.gateway.trustedProxies),
+    }
     const api = adminApi({ ...common, values, cache: gateway && site && { purge: gateway.purge, site } })
-    const admin = await open('--admin-port', fetchDispatch(api), '127.0.0.1', settings.adminPort)
+    const admin = await open('--admin-port', fetchDispatch(api), { host: '127.0.0.1', port: settings.adminPort })
     return { url, adminPort: admin.port, stop }
   } catch (error) {
     await stop()
@@ -81,18 +101,13 @@ export async function startInstance(
   }
 }
 
-function gatewayFor({ origin, originTimeout, trustedProxies }: Service, backend: Backend, onError: ErrorHook): Gateway {
-  const routes = [{ path: '/*', upstream: origin, cache: { originTimeout } }]
-  return createGateway({ routes, backend, trustedProxies, onError })
-}
-
 /** Finds the address that a client's request for a URL would have had. */
 function locator(ownUrl: string, { origin }: Service): Site['locate'] {
   const own = addressOf(ownUrl.replace(/\/\/(0\.0\.0\.0|\[::\]):/, '//127.0.0.1:'))
-  const behind = addressOf(origin)
+  const behind = origin === undefined ? undefined : addressOf(origin)
   const basePath = behind?.target.replace(/\/$/, '') ?? ''
   return (url) => {
-    const address = addressOf(url.startsWith('/') ? `http://${own?.host}${url}` : url)
+    const address = addressOf(url.startsWith('/') ? `${own?.scheme}://${own?.host}${url}` : url)
     // An origin often writes its own address in its sitemap.
     if (own && address?.host === behind?.host && address?.target.startsWith(`${basePath}/`)) {
       return { ...own, target: address.target.slice(basePath.length) }
@@ -109,7 +124,7 @@ function fitHeapTo(cacheSize: number): void {
   if (cacheSize < 128 * MB) setFlagsFromString('--semi-space-growth-factor=1')
 }
 
-function naming(flag: string, listening: Promise<Listener>): Promise<Listener> {
+function naming<Result>(flag: string, listening: Promise<Result>): Promise<Result> {
   return listening.catch((error) => {
     if (!hasCode(error, 'listen-failed')) throw error
     const isPort = ['EADDRINUSE', 'EACCES'].includes(systemCode(error) ?? '')

@@ -7,6 +7,8 @@ import { type Command, usageError } from './command.ts'
 const COMMANDS = new Map<string, () => Promise<Command>>([
   ['serve', async () => (await import('./serve.ts')).serve],
   ['demo', async () => (await import('./demo.ts')).demo],
+  ['init', async () => (await import('./init.ts')).init],
+  ['check', async () => (await import('./check.ts')).check],
   ['purge', async () => (await import('./purge.ts')).purge],
   ['warm', async () => (await import('./warm.ts')).warm],
   ['lock', async () => (await import('./lock.ts')).lock],
@@ -17,8 +19,10 @@ const HELP = `Usage: foreshore COMMAND [flags]
 
 An exact HTTP cache in front of any origin.
 
-  serve    Run the caching proxy, or with no origin a lock service
+  serve    Run the gateway, for one origin or from a config; with neither, a lock service
   demo     Run it in front of a small, slow shop
+  init     Write a starter config
+  check    Check a config, and print its routes
   purge    Purge replies from a running gateway
   warm     Fill a running gateway's cache from a list or a sitemap
   lock     Run a command under a lock

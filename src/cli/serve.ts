@@ -1,20 +1,25 @@
-import { originSchema, trustedProxiesSchema } from '../gateway/options.ts'
+import { findConfig } from '../config/find.ts'
+import { trustedProxiesSchema } from '../gateway/options.ts'
+import { originSchema } from '../gateway/upstream/options.ts'
 import { urlOf } from '../http/address.ts'
 import { check, positiveDuration, shown } from '../support/schema.ts'
 import { type Command, type Flags, parseFlags, usageError } from './command.ts'
-import type { Service } from './instance.ts'
+import { originService, type Service } from './instance.ts'
 import { runServer } from './server.ts'
 import {
   BACKEND_FLAGS,
   BACKEND_FLAGS_HELP,
   SERVER_FLAGS,
   SERVER_FLAGS_HELP,
+  type Settings,
   serverSettings,
   withBackend,
 } from './settings.ts'
 
 const FLAGS = {
   origin: 'text',
+  config: 'text',
+  watch: 'switch',
   'origin-timeout': 'text',
   'trusted-proxies': 'text',
   ...SERVER_FLAGS,
@@ -32,11 +37,13 @@ const CACHE_FLAGS = [
 ] as const
 
 export const serve: Command = {
-  help: `Usage: foreshore serve [--origin URL] [flags]
+  help: `Usage: foreshore serve [--origin URL | --config FILE] [flags]
 
-Runs a caching proxy in front of an origin, until SIGTERM or Ctrl-C. With no origin it is a lock service: --host and
---port then have the lock routes, which FORESHORE_LOCK_TOKEN opens.
+Runs a caching proxy, until SIGTERM or Ctrl-C. With neither flag it uses the config in this directory. With none there
+it is a lock service: --host and --port then have the lock routes, which FORESHORE_LOCK_TOKEN opens.
 
+  --config FILE          Routes and policies, in TypeScript, YAML or JSON; SIGHUP reloads it
+  --watch                Reload it whenever it changes
   --origin URL           The site or API to put the cache in front of
   --origin-timeout TIME  How long it may take to begin a reply (default 30s)
   --trusted-proxies LIST Addresses or ranges, with commas, whose X-Forwarded fields are believed
@@ -50,14 +57,16 @@ Example:
     const { flags, positionals } = parseFlags(args, FLAGS)
     if (positionals.length > 0)
       throw usageError(`${shown(positionals[0])} is not expected; give the origin with --origin`)
-    const service = serviceOf(flags)
-    const settings = withBackend(serverSettings(flags), flags)
+    const file = flags.config ?? (flags.origin === undefined ? findConfig() : undefined)
+    if (flags.watch && !file) throw usageError('--watch needs a config; write one with foreshore init')
+    const { service, settings } = file
+      ? await fromConfig(file, flags)
+      : { service: serviceOf(flags), settings: withBackend(serverSettings(flags), flags) }
     if (!service && !(settings.directory ?? settings.givenToken ?? settings.lockToken)) {
       throw usageError('A lock service with --no-disk needs FORESHORE_LOCK_TOKEN; for a cache, give --origin')
     }
-    const role = service
-      ? `in front of ${service.origin}`
-      : `as a lock service with no origin; locks are ${settings.locksAre}`
+    const served = file ? `with ${file}` : `in front of ${service?.origin}`
+    const role = service ? served : `as a lock service with no origin; locks are ${settings.locksAre}`
     await runServer(settings, service, ({ url, adminLine }) => {
       console.log(`Foreshore is listening on ${url}, ${role}\n${adminLine}`)
     })
@@ -76,5 +85,36 @@ function serviceOf(flags: Flags<typeof FLAGS>): Service | undefined {
   if (originTimeout !== undefined) check(positiveDuration, originTimeout, { root: '--origin-timeout' })
   const trustedProxies = flags['trusted-proxies']?.split(',').map((range) => range.trim())
   check(trustedProxiesSchema, trustedProxies, { root: '--trusted-proxies' })
-  return { origin, originTimeout, trustedProxies }
+  return originService(origin, { originTimeout, trustedProxies })
+}
+
+/** Flags outrank the file. */
+async function fromConfig(file: string, given: Flags<typeof FLAGS>): Promise<{ service: Service; settings: Settings }> {
+  const misplaced = (['origin', 'origin-timeout', 'trusted-proxies'] as const).find((name) => given[name] !== undefined)
+  if (misplaced) throw usageError(`--${misplaced} does not go with a config; put it in ${file}`)
+  const { loadConfig } = await import('../config/load.ts')
+  const config = await loadConfig(file)
+  const service = {
+    gateway: config.gateway,
+    reloading: { config, load: () => loadConfig(file), isWatched: !!given.watch },
+  }
+  const flags = { ...config.flags, ...given }
+  if (given['no-disk'] && !given['data-dir']) delete flags['data-dir']
+  try {
+    const base = serverSettings(flags)
+    const settings = withBackend(base, flags)
+    const { backend, isInMemory } = config
+    if (!backend && !isInMemory) return { service, settings }
+    if (given.redis) throw usageError(`--redis does not go with the backend in ${file}`)
+    if (settings.workers > 1 && !backend?.stores.length)
+      throw usageError(`Workers cannot share the backend in ${file}; use local or redis`)
+    const memorySize = backend?.memorySize ?? base.memorySize
+    return {
+      service,
+      settings: { ...settings, memorySize, openBackend: backend ? async () => backend : base.openBackend },
+    }
+  } catch (error) {
+    await config.backend?.close()
+    throw error
+  }
 }

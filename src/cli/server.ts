@@ -30,7 +30,11 @@ export async function runServer(
   const start = () => startInstance(settings, service, { admin: token, lock: lockToken })
   if (isWorker) return work(start, stopping)
 
-  const { url, adminPort, stop } = await (workers > 1 ? startWorkers(workers) : start())
+  // Each worker has opened its own.
+  if (workers > 1) await service?.reloading?.config.backend?.close()
+  const { url, adminPort, stop } = await (workers > 1
+    ? startWorkers(workers, { canReload: !!service?.reloading })
+    : start())
   let withdraw: (() => Promise<void>) | undefined
   try {
     if (directory) withdraw = await announceAdminPort(directory, adminPort)

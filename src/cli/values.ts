@@ -1,9 +1,9 @@
 import * as v from 'valibot'
-import { textOf } from '../admin/document.ts'
 import { MAX_VALUE_SIZE } from '../backend/rules/values.ts'
 import { concat } from '../support/bytes.ts'
 import { pathOf } from '../support/names.ts'
 import { check, parsedBy, shown, suggestion } from '../support/schema.ts'
+import { decodeText } from '../support/text.ts'
 import { SECOND } from '../support/units.ts'
 import { toJson, tooLarge } from '../values/json.ts'
 import { checkKey } from '../values/values.ts'
@@ -125,9 +125,7 @@ async function readInput(): Promise<string> {
     if (length > 16 * MAX_VALUE_SIZE) throw tooLarge()
     chunks.push(chunk)
   }
-  return textOf(concat(chunks)).catch((error: Error) => {
-    throw usageError(`The value cannot be read: ${error.message}`)
-  })
+  return decodeText(concat(chunks), (problem) => usageError(`The value cannot be read: ${problem}`))
 }
 
 async function remove(flags: Given, key = ''): Promise<void> {

@@ -32,10 +32,14 @@ export async function work(start: () => Promise<Instance>, stopping: Promise<voi
 }
 
 /** Runs this same command `count` times, on shared ports, and replaces each worker that dies. */
-export async function startWorkers(count: number): Promise<Instance> {
+export async function startWorkers(count: number, { canReload }: { canReload: boolean }): Promise<Instance> {
   const workers = new Set<Worker>()
   const timers = new Set<NodeJS.Timeout>()
+  const ready = new WeakSet<Worker>()
   let isRunning = false
+  // One that is still starting has yet to read the config, and would die of the signal.
+  const reload = () => [...workers].map((worker) => ready.has(worker) && worker.process.kill('SIGHUP'))
+  if (canReload) process.on('SIGHUP', reload)
 
   function fork(): Promise<Pick<Instance, 'url' | 'adminPort'>> {
     const worker = cluster.fork({ FORESHORE_WORKER: '1' })
@@ -47,6 +51,7 @@ export async function startWorkers(count: number): Promise<Instance> {
       worker.on('error', () => {})
       worker.once('message', (greeting: Greeting) => {
         clearTimeout(late)
+        ready.add(worker)
         if ('url' in greeting) resolve(greeting)
         else reject(new ForeshoreError(greeting.code, greeting.message))
       })

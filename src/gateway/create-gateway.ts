@@ -1,28 +1,27 @@
 import type { Context } from 'hono'
 import { memory } from '../backend/memory/index.ts'
-import type { Backend, PurgeResult } from '../backend/ports.ts'
+import type { PurgeResult } from '../backend/ports.ts'
 import { CacheNode } from '../cache/cache-node.ts'
-import { createEngine } from '../cache/engine.ts'
 import { failureReply } from '../cache/failure.ts'
-import { handle } from '../cache/lifecycle.ts'
-import { rulesSchema } from '../cache/options.ts'
-import { pass } from '../cache/pass.ts'
 import { type PurgeOptions, parsePurge } from '../cache/purge-request.ts'
 import { fromRequest, toResponse, waitUntilOf } from '../cache/web.ts'
-import { MAX_TARGET_LENGTH, urlOf } from '../http/address.ts'
+import { MAX_TARGET_LENGTH } from '../http/address.ts'
 import type { Reply } from '../http/message.ts'
 import { problemReply, URI_TOO_LONG } from '../http/problem.ts'
 import { discard } from '../support/bytes.ts'
 import { Cancellation } from '../support/cancellation.ts'
 import { reporter } from '../support/errors.ts'
-import { check } from '../support/schema.ts'
-import { forwarded, trustTest } from './forwarding.ts'
-import { handlerUpstream } from './handler.ts'
+import { arrivalOf } from './client-address.ts'
+import { dashed, forwarded, trustTest, withoutSpellings } from './forwarding.ts'
 import type { Dispatch } from './inbound.ts'
-import { type GatewayOptions, gatewaySchema, type RouteSettings } from './options.ts'
-import { Origins } from './origin.ts'
+import { checkGateway, type GatewayOptions, type RouteSettings } from './options.ts'
 import { withPolicies } from './policies.ts'
+import { allTraits, type Scene, traitsOf } from './policy.ts'
+import { behindPolicies, type Inner, noRoute } from './route.ts'
 import { createRouter } from './router.ts'
+import { Services } from './services.ts'
+import { Origins } from './upstream/origins.ts'
+import type { Pool } from './upstream/pool.ts'
 import { Via } from './via.ts'
 
 export interface Gateway {
@@ -37,6 +36,10 @@ export interface Gateway {
 export interface Internals {
   readonly dispatch: Dispatch
   readonly report: (error: unknown) => void
+  /** Begins the health checks, which otherwise wait for a first request. */
+  start(): void
+  /** Like `close`, but the exchanges in progress go on, and connections to origins close when they are idle. */
+  retire(): Promise<void>
 }
 
 const internals = new WeakMap<Gateway, Internals>()
@@ -46,7 +49,6 @@ export function internalsOf(gateway: Gateway): Internals | undefined {
   return internals.get(gateway)
 }
 
-const NO_ROUTE = { status: 404, code: 'no-route', detail: 'No route matches this request.' } as const
 const AMBIGUOUS = {
   status: 400,
   code: 'ambiguous-path',
@@ -61,74 +63,86 @@ const LOOP = { status: 508, code: 'loop', detail: 'The request came back to a ga
  * export default createGateway({ routes: [{ path: '/*', upstream: 'https://api.example.com' }] })
  */
 export function createGateway(options: GatewayOptions): Gateway {
-  const { routes, policies, trustedProxies, backend = memory(), onError } = check(gatewaySchema, options)
+  const { routes, policies, trustedProxies, backend = memory(), onError } = checkGateway(options)
   const report = reporter(onError)
   const isTrusted = trustTest(trustedProxies)
   const via = new Via()
   const origins = new Origins(via)
-  const fail = (error: unknown): Reply => {
+  const pools: Pool[] = []
+  const traits = allTraits([...policies, ...routes.flatMap((each) => each.policies)])
+  const ownFields = new Set(traits.flatMap((each) => each.ownFields ?? []).map(dashed))
+  const ownCookies = new Set([...traits.flatMap((each) => each.ownCookies ?? []), ...routes.flatMap(canaryCookies)])
+
+  const route: Dispatch = (request, client) => {
+    const found = findRoute(request)
+    return found === 'ambiguous' ? problemReply(AMBIGUOUS) : (found?.dispatch ?? unrouted)(request, client)
+  }
+  const services = new Services({ backend, report, isTrusted, route })
+  services.register('gateway', policies)
+
+  function fail(error: unknown, scene?: Scene): Reply {
+    if (scene) scene.failure = error
     report(error)
     return failureReply(error)
   }
-  const guard = (inner: Dispatch, path: string, own: RouteSettings['policies']): Dispatch =>
-    policies.length + own.length === 0 ? inner : withPolicies({ path, policies: [...policies, ...own], inner, report })
+
+  function guard(inner: Inner, path: string, own: RouteSettings['policies']): Dispatch {
+    if (policies.length + own.length === 0) return inner
+    const rank = (policy: unknown) => (traitsOf(policy)?.reroutes ? 0 : 1)
+    const play = withPolicies({ path, policies: [...policies, ...own].sort((a, b) => rank(a) - rank(b)), inner, fail })
+    return (request, client) => play({ request, client, services, memo: client.memo ?? new Map() })
+  }
 
   const findRoute = createRouter(
-    routes.map((route) => {
-      const inner = cached(route, { backend, origins, report, fail })
-      return { ...route, dispatch: guard(inner, route.path, route.policies) }
+    routes.map((each) => {
+      services.register(JSON.stringify([each.host, each.path, each.methods]), each.policies)
+      const inner = behindPolicies(each, { services, origins, pools, ownCookies, fail })
+      return { ...each, dispatch: guard(inner, each.path, each.policies) }
     }),
   )
-  const unrouted = guard(() => problemReply(NO_ROUTE), '*', [])
+  const unrouted = guard(noRoute, '*', [])
 
   const dispatch: Dispatch = (received, client) => {
     if (received.target.length > MAX_TARGET_LENGTH) return problemReply(URI_TOO_LONG)
     // Before the cache, where a looping request would wait on its own fetch.
     if (via.isLoop(received.fields)) return problemReply(LOOP)
-    const request = forwarded(received, client, isTrusted(client.peer))
-    const route = findRoute(request)
-    return route === 'ambiguous' ? problemReply(AMBIGUOUS) : (route?.dispatch ?? unrouted)(request, client)
+    const cleaned =
+      ownFields.size === 0 ? received : { ...received, fields: withoutSpellings(received.fields, ownFields) }
+    return route(forwarded(cleaned, client, isTrusted(client.peer)), client)
   }
 
   const leave = CacheNode.of(backend).join(report)
+  function retire(): Promise<void> {
+    for (const pool of pools) pool.stop()
+    services.close()
+    return leave()
+  }
   const gateway: Gateway = {
     async fetch(request, env, ctx) {
       const waitUntil = waitUntilOf(ctx)
       const executionCtx = waitUntil && (ctx as Context['executionCtx'])
-      const client = { cancellation: Cancellation.following(request.signal), env, executionCtx, waitUntil }
+      const client = {
+        cancellation: Cancellation.following(request.signal),
+        env,
+        executionCtx,
+        waitUntil,
+        ...arrivalOf(request, env),
+      }
       const reply = await (async () => dispatch(fromRequest(request), client))().catch(fail)
       if (request.signal.aborted) discard(reply.body)
       request.signal.throwIfAborted()
       return toResponse(reply)
     },
     purge: async (purge) => CacheNode.of(backend).purge(parsePurge(purge)),
-    close: () => origins.close().finally(leave),
+    close: () => origins.close().finally(retire),
   }
-  internals.set(gateway, { dispatch, report })
+  const start = () => {
+    for (const pool of pools) pool.start()
+  }
+  internals.set(gateway, { dispatch, report, start, retire })
   return gateway
 }
 
-interface Surroundings {
-  readonly backend: Backend
-  readonly origins: Origins
-  readonly report: (error: unknown) => void
-  readonly fail: (error: unknown) => Reply
-}
-
-/** A route's cache and upstream. One that does not cache still invalidates what other routes have stored. */
-function cached(route: RouteSettings, { backend, origins, report, fail }: Surroundings): Dispatch {
-  const { path, host, upstream: target, cache } = route
-  const isHandler = typeof target === 'function'
-  const upstreamFor = isHandler ? handlerUpstream(path, target) : origins.upstreamAt(target)
-  const engine = createEngine({
-    backend,
-    rules: typeof cache === 'boolean' ? check(rulesSchema, {}) : cache,
-    upstreamName: JSON.stringify([host, path, isHandler ? null : urlOf(target)]),
-    report,
-  })
-  return (request, caller) => {
-    const passage = { engine, request, upstream: upstreamFor(caller), caller }
-    const reply = cache ? handle(passage) : pass(passage, 'bypass', 'cache-off')
-    return reply instanceof Promise ? reply.catch(fail) : reply
-  }
+function canaryCookies({ upstream }: RouteSettings): string[] {
+  return typeof upstream === 'object' && 'targets' in upstream && upstream.canary ? [upstream.canary.cookie] : []
 }

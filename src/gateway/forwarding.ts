@@ -1,9 +1,8 @@
-import ipaddr from 'ipaddr.js'
 import { normaliseHost } from '../http/address.ts'
-import { type Fields, getField, hopByHopIn, listMembers } from '../http/fields.ts'
+import { type Fields, filterFields, getField, hopByHopIn, listMembers } from '../http/fields.ts'
+import { type AddressRange, isWithin, normaliseAddress } from '../http/ip.ts'
 import type { HttpRequest } from '../http/message.ts'
 import type { Client } from './inbound.ts'
-import type { AddressRange } from './options.ts'
 
 // Fields with which a proxy tells an origin about the request. None is in the key, so a client that could set one could
 // poison the cache. Underscores count as dashes, as they do behind CGI.
@@ -17,10 +16,7 @@ export function trustTest(ranges: readonly AddressRange[]): TrustTest {
   let last = { peer: '', trusted: false }
   return (peer) => {
     if (ranges.length === 0 || peer === undefined) return false
-    if (peer !== last.peer) {
-      const address = ipaddr.isValid(peer) ? ipaddr.process(peer) : undefined
-      last = { peer, trusted: ranges.some((range) => address?.kind() === range[0].kind() && address.match(range)) }
-    }
+    if (peer !== last.peer) last = { peer, trusted: isWithin(peer, ranges) }
     return last.trusted
   }
 }
@@ -51,6 +47,29 @@ export function forwarded(request: HttpRequest, client: Client, isTrusted: boole
   fields.push('X-Forwarded-Host', host, 'X-Forwarded-Proto', scheme)
   if (client.wantsWebSocket) fields.push('Upgrade', 'websocket')
   return { scheme, host, target: request.target, method: request.method, fields, body: request.body }
+}
+
+/**
+ * The client's address, from a request that has been through `forwarded`: the last that no trusted proxy has. What
+ * comes before that in X-Forwarded-For is the client's own word.
+ */
+export function clientAddress(fields: Fields, peer: string | undefined, isTrusted: TrustTest): string | undefined {
+  let address = normaliseAddress(peer)
+  if (!isTrusted(peer)) return address
+  for (const hop of listMembers(getField(fields, 'x-forwarded-for')).slice(0, -1).reverse()) {
+    address = normaliseAddress(hop)
+    if (!isTrusted(address)) break
+  }
+  return address
+}
+
+/** Underscores count as dashes here too. */
+export function withoutSpellings(fields: Fields, names: ReadonlySet<string>): Fields {
+  return names.size === 0 ? fields : filterFields(fields, (name) => !names.has(dashed(name)))
+}
+
+export function dashed(name: string): string {
+  return name.toLowerCase().replaceAll('_', '-')
 }
 
 /** The last is the one that the nearest proxy wrote. */

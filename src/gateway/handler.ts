@@ -1,4 +1,5 @@
 import type { Context } from 'hono'
+import { carryOver } from '../cache/hono-context.ts'
 import type { Upstream } from '../cache/upstream.ts'
 import { fromResponse, signalOf, toRequest } from '../cache/web.ts'
 import { honoChain } from './hono-app.ts'
@@ -11,7 +12,7 @@ export function handlerUpstream(path: string, handler: Handler): (client: Client
     path,
     middleware: [],
     last(c, policies) {
-      for (const [name, value] of Object.entries(policies?.var ?? {})) c.set(name, value)
+      if (policies) carryOver(policies, c)
       return handler(c)
     },
     // Thrown on, so that a stale reply can stand in.

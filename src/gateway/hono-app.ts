@@ -12,6 +12,7 @@ export interface Run<State> {
 export interface Chain<State> {
   readonly path: string
   readonly middleware: readonly MiddlewareHandler[]
+  readonly first?: (c: Context, state: State) => void
   readonly last: (c: Context, state: State) => Response | Promise<Response>
   /** Gives the reply to an error. Earlier middleware sees that reply on its way out. */
   readonly onError: (error: Error, c: Context) => Response
@@ -21,6 +22,7 @@ export interface Chain<State> {
 export function honoChain<State>({
   path,
   middleware,
+  first,
   last,
   onError,
 }: Chain<State>): (run: Run<State>) => Promise<Response> {
@@ -28,7 +30,9 @@ export function honoChain<State>({
   const states = new WeakMap<Request | Context, State>()
   const app = new Hono({ router: newRouter() })
   app.all('*', (c, next) => {
-    states.set(c, states.get(c.req.raw) as State)
+    const state = states.get(c.req.raw) as State
+    states.set(c, state)
+    first?.(c, state)
     return next()
   })
   for (const step of middleware) app.all(path, step)

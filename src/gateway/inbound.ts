@@ -6,6 +6,10 @@ import type { HttpRequest, Reply } from '../http/message.ts'
 export interface Client extends Caller {
   /** The address at the other end of the connection. */
   readonly peer?: string | undefined
+  /** Where the platform says that the client is. */
+  readonly country?: string | undefined
+  /** For a request that a policy has made: what it shares with the one that it was made for. */
+  readonly memo?: Map<object, unknown> | undefined
   readonly httpVersion?: string | undefined
   /** It asked for a WebSocket, and the adapter can join one to the origin's. */
   readonly wantsWebSocket?: boolean | undefined

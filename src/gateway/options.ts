@@ -1,15 +1,16 @@
 import type { Context, MiddlewareHandler } from 'hono'
-import ipaddr from 'ipaddr.js'
 import * as v from 'valibot'
 import type { Backend } from '../backend/ports.ts'
 import { hostEntries } from '../cache/create-cache.ts'
 import { type CacheRules, rulesSchema } from '../cache/options.ts'
-import { addressOf, normaliseHost } from '../http/address.ts'
 import { isToken } from '../http/fields.ts'
-import type { Address } from '../http/message.ts'
+import { hostPattern } from '../http/host-pattern.ts'
+import { rangeList } from '../http/ip.ts'
 import type { ErrorHook } from '../support/errors.ts'
-import { callback, listOf, options, parsedBy, text } from '../support/schema.ts'
+import { byKind, callback, check, flawError, listOf, options, text } from '../support/schema.ts'
+import { allTraits, traitsOf } from './policy.ts'
 import { decodedPath, newRouter } from './router.ts'
+import { poolSchema, type UpstreamOptions, urlSchema } from './upstream/options.ts'
 
 export type Handler = (c: Context) => Response | Promise<Response>
 
@@ -20,8 +21,8 @@ export interface Route {
   host?: string
   /** GET implies HEAD. */
   methods?: readonly string[]
-  /** The origin's URL, whose path goes before the request's, or a handler. */
-  upstream: string | URL | Handler
+  /** The origin's URL, whose path goes before the request's, a pool, or a handler. A policy such as `batch` needs none. */
+  upstream?: string | URL | UpstreamOptions | Handler
   /** Routes cache by default. */
   cache?: CacheRules | boolean
   /** Hono middleware. It runs after the gateway's own, outside the cache, and so on hits too. */
@@ -31,6 +32,8 @@ export interface Route {
 export interface GatewayOptions {
   /** Tried in order. */
   routes: readonly Route[]
+  /** Goes before the path of every route. The origin gets the whole path. */
+  basePath?: string
   /** Hono middleware for every request. */
   policies?: readonly MiddlewareHandler[]
   /** Default `memory()`. */
@@ -41,38 +44,6 @@ export interface GatewayOptions {
   onError?: ErrorHook
 }
 
-/** `localhost:3000` is read as `http://localhost:3000`. */
-function parseOrigin(given: string): Address | undefined {
-  const hasScheme = /^[a-z][a-z0-9+.-]*:\/\//i.test(given)
-  // Left to itself, the URL parser takes `3000` for an address and `http:/x` for a host and a path.
-  if (/[?#@\s]/.test(given) || (!hasScheme && /^(\d+$|\/|https?(:\D|:?$|\/))/i.test(given))) return undefined
-  return addressOf(hasScheme ? given : `${/^[^/]*:443(\/|$)/.test(given) ? 'https' : 'http'}://${given}`)
-}
-
-export const originSchema = parsedBy(
-  parseOrigin,
-  'is not an origin; write an http or https URL with no query or password, such as http://localhost:3000',
-)
-
-const upstream = v.lazy((input) =>
-  typeof input === 'function'
-    ? callback<Handler>()
-    : v.pipe(
-        v.unknown(),
-        v.transform((value) => (value instanceof URL ? value.href : (value as string))),
-        originSchema,
-      ),
-)
-
-const host = v.pipe(
-  text,
-  v.toLowerCase(),
-  v.check(
-    (pattern) => normaliseHost(pattern.replace(/^\*\./, ''), 'http') !== undefined,
-    'is not a host; write a name such as "example.com" or "*.example.com"',
-  ),
-)
-
 function compiles(pattern: string): boolean {
   try {
     newRouter().add('ALL', pattern, undefined)
@@ -82,7 +53,7 @@ function compiles(pattern: string): boolean {
   }
 }
 
-const path = v.pipe(
+export const routePath = v.pipe(
   text,
   v.transform((pattern) => (pattern === '*' ? '/*' : pattern)),
   v.startsWith('/', 'is not a path; begin it with a slash, as in "/products/*"'),
@@ -95,37 +66,57 @@ const path = v.pipe(
   v.transform((pattern) => pattern.replace(/(%[0-9a-f]{2})+/gi, (escapes) => decodedPath(`/${escapes}`).slice(1))),
 )
 
-const policies = v.optional(listOf(callback<MiddlewareHandler>()), [])
-
-const route = options({
-  path,
-  host: v.optional(host),
-  methods: v.optional(listOf(v.pipe(text, v.check(isToken, 'is not a method'), v.toUpperCase()))),
-  upstream,
-  cache: v.optional(
-    v.lazy((input) => (typeof input === 'boolean' ? v.boolean() : rulesSchema)),
-    true,
-  ),
-  policies,
-})
-
-function parseRange(given: string) {
-  if (!ipaddr.IPv4.isValidFourPartDecimal(given.split('/', 1)[0] as string) && !given.includes(':')) return undefined
-  const range = given.includes('/') ? given : `${given}/${given.includes(':') ? 128 : 32}`
-  return ipaddr.isValidCIDR(range) ? ipaddr.parseCIDR(range) : undefined
+export function routeSchema<Policy extends v.GenericSchema>(policy: Policy) {
+  return options({
+    path: routePath,
+    host: v.optional(hostPattern),
+    methods: v.optional(listOf(v.pipe(text, v.check(isToken, 'is not a method'), v.toUpperCase()))),
+    upstream: v.optional(byKind(urlSchema, { function: callback<Handler>(), object: poolSchema })),
+    cache: v.optional(byKind(rulesSchema, { boolean: v.boolean() }), true),
+    policies: v.optional(listOf(policy), []),
+  })
 }
 
-export const trustedProxiesSchema = v.optional(
-  listOf(parsedBy(parseRange, 'is not an address or a range, such as "10.0.0.0/8"')),
-  [],
+export const trustedProxiesSchema = v.optional(rangeList, [])
+
+const basePath = v.pipe(
+  v.string('is not text'),
+  v.regex(/^(\/[\w.~-]+)*\/?$/, 'is not a plain path, such as "/api"'),
+  v.transform((path) => path.replace(/\/$/, '')),
 )
 
-export const gatewaySchema = options({
-  routes: v.pipe(listOf(route), v.nonEmpty('has no routes')),
-  policies,
-  trustedProxies: trustedProxiesSchema,
-  ...hostEntries,
-})
+/** A config file has other ways to write a policy, and nothing else of its own here. */
+export function gatewayEntries<Policy extends v.GenericSchema>(policy: Policy) {
+  return {
+    routes: v.pipe(listOf(routeSchema(policy)), v.nonEmpty('has no routes')),
+    basePath: v.optional(basePath, ''),
+    policies: v.optional(listOf(policy), []),
+    trustedProxies: trustedProxiesSchema,
+    ...hostEntries,
+  }
+}
 
-export type RouteSettings = v.InferOutput<typeof route>
-export type AddressRange = NonNullable<ReturnType<typeof parseRange>>
+const schema = options(gatewayEntries(callback<MiddlewareHandler>()))
+
+export type GatewaySettings = v.InferOutput<typeof schema>
+export type RouteSettings = GatewaySettings['routes'][number]
+
+export function checkGateway(given: GatewayOptions): GatewaySettings {
+  const settings = check(schema, given)
+  const routes = settings.routes.map((route, index) => {
+    const { upstream, path } = route
+    const policies = [...settings.policies, ...route.policies]
+    const flaw = (problem: string) => flawError({ path: ['routes', index, 'upstream'], received: undefined, problem })
+    if (!upstream && !allTraits(route.policies).some(({ answers }) => answers)) throw flaw('is required')
+    const isRegional =
+      typeof upstream === 'object' &&
+      'targets' in upstream &&
+      upstream.targets.some(({ regions }) => regions.length > 0)
+    // Middleware of the user's own may be what places the client.
+    if (isRegional && policies.every(traitsOf) && !allTraits(policies).some(({ name }) => name === 'geo')) {
+      throw flaw('has regions, which need the geo policy to say where a client is')
+    }
+    return { ...route, path: settings.basePath && path === '/' ? settings.basePath : settings.basePath + path }
+  })
+  return { ...settings, routes }
+}

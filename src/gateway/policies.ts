@@ -1,5 +1,4 @@
 import type { Context, MiddlewareHandler } from 'hono'
-import { failureReply } from '../cache/failure.ts'
 import { bodyIn, callerIn, setReply, takeEarlyFields } from '../cache/hono-context.ts'
 import { fieldsOf, fromRequest, replyOf, signalOf, toRequest, toResponse } from '../cache/web.ts'
 import { withCacheStatus } from '../http/cache-status.ts'
@@ -8,9 +7,12 @@ import { type HttpRequest, isRetrieval, type Reply } from '../http/message.ts'
 import { type ByteStream, discard, isStream, readUpTo } from '../support/bytes.ts'
 import { Cancellation } from '../support/cancellation.ts'
 import { MB } from '../support/units.ts'
+import { type Play, withGate } from './gates.ts'
 import { honoChain } from './hono-app.ts'
-import type { Client, Dispatch } from './inbound.ts'
+import type { Client } from './inbound.ts'
+import { type Scene, sceneIn, setScene, traitsOf } from './policy.ts'
 import { Recording } from './recording.ts'
+import type { Inner } from './route.ts'
 
 /** A Response cannot have status 101, so policies see this in its place. */
 const SWITCHING = 204
@@ -18,8 +20,7 @@ const SWITCHING = 204
 const MAX_MEASURED = MB
 
 interface Exchange {
-  readonly request: HttpRequest
-  readonly client: Client
+  readonly scene: Scene
   /** The request as policies first saw it, and its fields at that time. */
   readonly shown: Request
   readonly shownFields: string
@@ -33,22 +34,29 @@ interface Exchange {
 export interface Guarded {
   readonly path: string
   readonly policies: readonly MiddlewareHandler[]
-  readonly inner: Dispatch
-  readonly report: (error: unknown) => void
+  readonly inner: Inner
+  readonly fail: (error: unknown, scene?: Scene) => Reply
 }
 
 /** Runs policies round the cache. What they leave alone goes through as it came, without a copy. */
-export function withPolicies({ path, policies, inner, report }: Guarded): Dispatch {
-  const fail = (error: unknown) => {
-    report(error)
-    return failureReply(error)
-  }
+export function withPolicies(guarded: Guarded): Play {
+  const { policies, inner, fail } = guarded
+  const [first, ...rest] = policies
+  if (!first) return (scene) => inner(scene.request, scene.client, scene)
+  const gate = traitsOf(first)?.gate
+  return gate ? withGate(gate, withPolicies({ ...guarded, policies: rest }), fail) : inHono(guarded)
+}
+
+function inHono({ path, policies, inner, fail }: Guarded): Play {
   const run = honoChain<Exchange>({
     path,
     middleware: policies,
+    first: (c, { scene }) => setScene(c, scene),
     async last(c, exchange) {
-      const reply = await inner(await requestAfter(c, exchange), clientAfter(c, exchange))
-      exchange.cancellation.onCancel(() => letGo(reply))
+      const request = await requestAfter(c, exchange)
+      const client = clientAfter(c, request, exchange)
+      const reply = await inner(request, client, exchange.scene)
+      client.cancellation.onCancel(() => letGo(reply))
       const response = toResponse(reply.tunnel ? { ...reply, status: SWITCHING } : reply)
       exchange.inner = { reply, shownBody: response.body }
       setReply(c, response, takeEarlyFields(c))
@@ -57,12 +65,13 @@ export function withPolicies({ path, policies, inner, report }: Guarded): Dispat
     onError(error, c) {
       // Fields that describe a reply which is now lost must not be laid over the error.
       const early = c.finalized ? [] : takeEarlyFields(c)
-      setReply(c, toResponse(fail(error)), early)
+      setReply(c, toResponse(fail(error, sceneIn(c))), early)
       return c.res
     },
   })
 
-  return async (request, client) => {
+  return async (scene) => {
+    const { request, client } = scene
     const cancellation = new Cancellation()
     client.cancellation.onCancel(() => cancellation.cancel())
     try {
@@ -71,7 +80,7 @@ export function withPolicies({ path, policies, inner, report }: Guarded): Dispat
       const recording = isStream(body) ? new Recording(body) : undefined
       const shown = toRequest({ ...request, body: recording ?? body }, signalOf(client.cancellation))
       const shownFields = fieldsOf(shown.headers).join('\n')
-      const exchange = { request, client, shown, shownFields, recording, cancellation }
+      const exchange = { scene, shown, shownFields, recording, cancellation }
       return replyAfter(await run({ request: shown, client, state: exchange }), exchange)
     } catch (error) {
       cancellation.cancel()
@@ -82,7 +91,7 @@ export function withPolicies({ path, policies, inner, report }: Guarded): Dispat
 
 async function requestAfter(
   c: Context,
-  { request, client, shown, shownFields, recording }: Exchange,
+  { scene: { request, client }, shown, shownFields, recording }: Exchange,
 ): Promise<HttpRequest> {
   const { raw } = c.req
   const changed = fromRequest(raw)
@@ -106,10 +115,17 @@ async function requestAfter(
 }
 
 /** Credentials count for sharing even when a policy has removed them. */
-function clientAfter(c: Context, { request, client, cancellation }: Exchange): Client {
+function clientAfter(c: Context, sent: HttpRequest, { scene, cancellation }: Exchange): Client {
+  const { request, client, isDetached } = scene
   const caller = callerIn(c)
-  const authenticated = caller.authenticated || hasField(request.fields, 'authorization')
-  return { ...client, ...caller, cancellation, authenticated, sentCookies: hasField(request.fields, 'cookie') }
+  return {
+    ...client,
+    ...caller,
+    cancellation: isDetached ? new Cancellation() : cancellation,
+    authenticated: caller.authenticated || hasField(request.fields, 'authorization'),
+    sentCookies: hasField(request.fields, 'cookie'),
+    askedFor: sent.target === request.target && sent.host === request.host ? undefined : request,
+  }
 }
 
 function replyAfter(response: Response, { inner, cancellation }: Exchange): Reply {

@@ -1,6 +1,7 @@
 import { TrieRouter } from 'hono/router/trie-router'
 import { getPath } from 'hono/utils/url'
 import { pathOf, unescapeBytes } from '../http/address.ts'
+import { hostMatcher, nameAndPort } from '../http/host-pattern.ts'
 import type { HttpRequest } from '../http/message.ts'
 
 interface Matchable {
@@ -39,10 +40,35 @@ export function createRouter<Target extends Matchable>(routes: readonly Target[]
 function finder<Target extends Matchable>(routes: readonly Target[], patternOf: (path: string) => string) {
   const [first] = routes
   if (first?.path === '/*' && !first.host && !first.methods) return () => first
-  const router = newRouter<Target>()
-  for (const route of routes) router.add('ALL', patternOf(route.path), route)
-  return (request: HttpRequest, path: string): Target | undefined =>
-    router.match('ALL', path)[0].find(([route]) => matchesMethod(route, request) && matchesHost(route, request))?.[0]
+  // A router for each host that is named in full, so that a thousand sites with the same paths are not tried in turn.
+  const routers = new Map<string, ReturnType<typeof newRouter<Candidate<Target>>>>()
+  for (const [index, route] of routes.entries()) {
+    const name = route.host === undefined || route.host.startsWith('*.') ? '' : nameAndPort(route.host)[0]
+    const router = routers.get(name) ?? newRouter()
+    routers.set(name, router)
+    router.add('ALL', patternOf(route.path), {
+      route,
+      index,
+      matchesHost: route.host ? hostMatcher(route.host) : () => true,
+    })
+  }
+  const hasNames = routers.size > (routers.has('') ? 1 : 0)
+  const findIn = (name: string, request: HttpRequest, path: string) =>
+    routers
+      .get(name)
+      ?.match('ALL', path)[0]
+      .find(([{ route, matchesHost }]) => matchesMethod(route, request) && matchesHost(request))?.[0]
+  return (request: HttpRequest, path: string): Target | undefined => {
+    const general = findIn('', request, path)
+    const named = hasNames ? findIn(nameAndPort(request.host)[0], request, path) : undefined
+    return (named && (!general || named.index < general.index) ? named : general)?.route
+  }
+}
+
+interface Candidate<Target> {
+  readonly route: Target
+  readonly index: number
+  readonly matchesHost: (request: HttpRequest) => boolean
 }
 
 /** As Hono decodes a path: all but the escapes of reserved characters. */
@@ -50,7 +76,7 @@ export function decodedPath(path: string): string {
   return path.includes('%') ? getPath({ url: `http://host${path}` } as Request) : path
 }
 
-function looseReading(path: string): { loose: string; climbs: boolean } {
+export function looseReading(path: string): { loose: string; climbs: boolean } {
   const text = new TextDecoder().decode(Uint8Array.from(unescapeBytes(path), (char) => char.charCodeAt(0)))
   const segments = text.split(/[/\\]/).map((segment) => (segment.split(';', 1)[0] as string).toLowerCase())
   const kept: string[] = []
@@ -67,17 +93,4 @@ function loosePattern(pattern: string): string {
 
 function matchesMethod({ methods }: Matchable, { method }: HttpRequest): boolean {
   return !methods || methods.includes(method) || (method === 'HEAD' && methods.includes('GET'))
-}
-
-function matchesHost({ host: pattern }: Matchable, { host, scheme }: HttpRequest): boolean {
-  if (pattern === undefined) return true
-  const [wanted, wantedPort] = nameAndPort(pattern)
-  const [name, port = scheme === 'https' ? 443 : 80] = nameAndPort(host)
-  return (wantedPort ?? port) === port && (wanted.startsWith('*.') ? name.endsWith(wanted.slice(1)) : name === wanted)
-}
-
-/** A final dot names the same host, and must not be a way round a route's policies. */
-function nameAndPort(host: string): [string, number | undefined] {
-  const [, name = host, port] = /^(.*?)\.?(?::(\d+))?$/.exec(host) ?? []
-  return [name, port === undefined ? undefined : Number(port)]
 }

@@ -1,5 +1,6 @@
 import { MAX_TARGET_LENGTH } from './address.ts'
 import { type CacheStatus, withCacheStatus } from './cache-status.ts'
+import type { Fields } from './fields.ts'
 import type { Reply } from './message.ts'
 
 const TITLES = {
@@ -13,8 +14,10 @@ const TITLES = {
   412: 'Precondition Failed',
   413: 'Content Too Large',
   414: 'URI Too Long',
+  415: 'Unsupported Media Type',
   416: 'Range Not Satisfiable',
   417: 'Expectation Failed',
+  422: 'Unprocessable Content',
   429: 'Too Many Requests',
   431: 'Request Header Fields Too Large',
   500: 'Internal Server Error',
@@ -25,11 +28,16 @@ const TITLES = {
   508: 'Loop Detected',
 } as const
 
+export const STATUS_TITLES: Partial<Record<number, string>> = TITLES
+
 export interface Problem {
   readonly status: keyof typeof TITLES
   /** Stable, for programs to test. */
   readonly code: string
   readonly detail: string
+  /** More members for the document. */
+  readonly more?: object | undefined
+  readonly fields?: Fields | undefined
 }
 
 export const URI_TOO_LONG: Problem = {
@@ -39,10 +47,12 @@ export const URI_TOO_LONG: Problem = {
 }
 
 /** An RFC 9457 document. */
-export function problemDocument({ status, code, detail }: Problem): Reply {
+export function problemDocument({ status, code, detail, more, fields: own = [] }: Problem): Reply {
   const title = TITLES[status]
-  const body = new TextEncoder().encode(`${JSON.stringify({ type: 'about:blank', title, status, detail, code })}\n`)
-  const fields = ['Content-Type', 'application/problem+json', 'Cache-Control', 'no-store']
+  const body = new TextEncoder().encode(
+    `${JSON.stringify({ type: 'about:blank', title, status, detail, code, ...more })}\n`,
+  )
+  const fields = ['Content-Type', 'application/problem+json', 'Cache-Control', 'no-store', ...own]
   return { status, statusText: title, fields: [...fields, 'Content-Length', String(body.length)], body }
 }
 

@@ -30,13 +30,37 @@ export interface Limiter {
 
 const anyText = v.string('is not text')
 
-const schema = options({
+export const ruleEntries = {
   limit: wholeNumber(1, 100_000_000),
   window: durationWithin('1ms', '366d'),
   algorithm: v.optional(oneOf('fixed-window', 'gcra'), 'fixed-window'),
-  name: v.optional(anyText, ''),
-  backend: v.optional(backendSchema),
-})
+}
+
+type Rule = Omit<Charge, 'cost'>
+
+export const isExact = ({ algorithm, limit, window }: Rule) => algorithm !== 'gcra' || limit * window <= 2 ** 52
+export const NOT_EXACT = 'cannot be exact by gcra with so high a limit and so long a window'
+
+const schema = v.pipe(
+  options({ ...ruleEntries, name: v.optional(anyText, ''), backend: v.optional(backendSchema) }),
+  v.check((rule) => isExact(rule), NOT_EXACT),
+  v.check(
+    ({ backend, name }) => !backend || name !== '',
+    'has a backend, so a name is required, to keep its counts apart',
+  ),
+)
+
+export function counting(backend: Backend, { name, algorithm, limit, window }: Rule & { name: string }) {
+  const [counters, reach] = [partOf(backend, 'counters'), new Reach()]
+  return async (key: string, cost: number): Promise<Verdict> => {
+    // A key is often an address or a credential, and the backend has no need to know it.
+    const digest = await sha256(JSON.stringify([name, algorithm, limit, window, key]))
+    // Never retried, since that could count a request twice.
+    const verdict = await reach.call(counters.take(digest, { algorithm, limit, window, cost }))
+    if (verdict === 'full') throw new ForeshoreError('overloaded', `${MAX_COUNTERS} keys are being counted already`)
+    return verdict
+  }
+}
 
 /**
  * A rate limit that is exact across every process and node on the backend.
@@ -46,35 +70,12 @@ const schema = options({
  * const { allowed, retryIn } = await logins.take(address)
  */
 export function createLimiter(limiterOptions: LimiterOptions): Limiter {
-  const { backend = memory(), name, ...rule } = check(schema, limiterOptions, { root: 'createLimiter' })
-  const { algorithm, limit, window } = rule
-  if (limiterOptions.backend && name === '') {
-    throw new ForeshoreError(
-      'invalid-options',
-      'createLimiter.name is required with a backend, to keep its counts apart',
-    )
-  }
-  if (algorithm === 'gcra' && limit * window > 2 ** 52) {
-    throw new ForeshoreError(
-      'invalid-options',
-      'createLimiter: gcra cannot be exact with so high a limit and so long a window',
-    )
-  }
-  const counters = partOf(backend, 'counters')
-  const reach = new Reach()
-  const takeSchema = options({ cost: v.optional(wholeNumber(1, limit), 1) })
+  const { backend = memory(), ...rule } = check(schema, limiterOptions, { root: 'createLimiter' })
+  const take = counting(backend, rule)
+  const takeSchema = options({ cost: v.optional(wholeNumber(1, rule.limit), 1) })
   return {
-    async take(key, takeOptions = {}) {
-      const { cost } = check(takeSchema, takeOptions)
-      // A key is often an address or a credential, and the backend has no need to know it.
-      const digest = await sha256(
-        JSON.stringify([name, algorithm, limit, window, check(anyText, key, { root: 'key' })]),
-      )
-      // Never retried, since that could count a request twice.
-      const verdict = await reach.call(counters.take(digest, { ...rule, cost }))
-      if (verdict === 'full') throw new ForeshoreError('overloaded', `${MAX_COUNTERS} keys are being counted already`)
-      return verdict
-    },
+    take: async (key, takeOptions = {}) =>
+      take(check(anyText, key, { root: 'key' }), check(takeSchema, takeOptions).cost),
     close: useBackend(backend),
   }
 }

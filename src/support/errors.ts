@@ -7,6 +7,8 @@ export type ErrorCode =
   | 'invalid-value'
   | 'origin-unreachable'
   | 'origin-timeout'
+  | 'origin-unavailable'
+  | 'policy-failed'
   | 'incomplete-body'
   | 'body-consumed'
   | 'too-many-redirects'
@@ -85,4 +87,10 @@ export function originUnreachable(cause: unknown): ForeshoreError {
 export function reasonOf(cause: unknown): string {
   const reason = cause instanceof ForeshoreError ? cause.message : systemCode(cause)
   return reason ? `: ${reason}` : ''
+}
+
+/** No connection was made, so even a request that is not idempotent has had no effect. */
+export function wasNeverSent(error: unknown): boolean {
+  const codes = /^(ECONNREFUSED|ENOTFOUND|EAI_AGAIN|UND_ERR_CONNECT_TIMEOUT)$/
+  return hasCode(error, 'origin-unavailable', 'overloaded') || codes.test(systemCode(error) ?? '')
 }

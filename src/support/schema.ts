@@ -37,6 +37,16 @@ export function wholeNumber(least: number, most: number) {
   )
 }
 
+export function numberWithin(least: number, most: number) {
+  return parsedBy(
+    (input) =>
+      /^\d+(\.\d+)?$/.test(input) && Number(input) >= least && Number(input) <= most ? Number(input) : undefined,
+    `is not a number from ${least} to ${most}`,
+  )
+}
+
+const NOT_A_LIST = v.custom<unknown>((input) => !Array.isArray(input), 'is a list, not an object')
+
 export const flag = v.boolean('is not true or false')
 export const text = v.pipe(v.string('is not text'), v.nonEmpty('is empty'))
 
@@ -53,8 +63,47 @@ export function listOf<Item extends v.GenericSchema>(item: Item) {
   return v.array(item, 'is not a list')
 }
 
+/** One item stands for a list of it. */
+export function oneOrMore<Item extends v.GenericSchema>(item: Item) {
+  return byKind(
+    v.pipe(
+      item,
+      v.transform((one) => [one as v.InferOutput<Item>]),
+    ),
+    { list: listOf(item) },
+  )
+}
+
+export function mapOf<Key extends v.GenericSchema<string, string>, Value extends v.GenericSchema>(
+  key: Key,
+  value: Value,
+) {
+  return v.pipe(NOT_A_LIST, v.record(key, value, 'is not an object'))
+}
+
+type Kind = 'string' | 'number' | 'boolean' | 'function' | 'list' | 'url' | 'bytes' | 'object'
+
+function kindOf(input: unknown): string {
+  if (Array.isArray(input)) return 'list'
+  return input instanceof URL ? 'url' : input instanceof Uint8Array ? 'bytes' : input === null ? 'null' : typeof input
+}
+
+/** Picks a schema by the kind of value, so that an error speaks of that one alone. */
+export function byKind<Usual extends v.GenericSchema, Others extends Partial<Record<Kind, v.GenericSchema>>>(
+  usual: Usual,
+  others: Others,
+) {
+  type Output = v.InferOutput<Usual> | v.InferOutput<NonNullable<Others[keyof Others & Kind]>>
+  const schema = v.lazy((input) => others[kindOf(input) as Kind] ?? usual)
+  return Object.assign(schema, { branches: [usual, ...Object.values(others)] }) as v.GenericSchema<unknown, Output>
+}
+
 export function oneOf<const Choice extends string>(...choices: Choice[]) {
-  return v.picklist(choices, `is not one of ${choices.join(', ')}`)
+  return v.picklist(
+    choices,
+    ({ input }) =>
+      `is not one of ${choices.join(', ')}${closest(String(input), choices, (name) => `; did you mean ${name}?`) ?? ''}`,
+  )
 }
 
 export function callback<Callback>() {
@@ -64,7 +113,7 @@ export function callback<Callback>() {
 /** An object that refuses unknown keys, and suggests the key that was probably meant. */
 export function options<Entries extends v.ObjectEntries>(entries: Entries) {
   return v.pipe(
-    v.custom<unknown>((input) => !Array.isArray(input), 'is a list, not an object'),
+    NOT_A_LIST,
     v.strictObject(entries, (issue) => {
       if (issue.expected === 'Object') return 'is not an object'
       if (issue.expected !== 'never') return 'is required'
@@ -73,12 +122,14 @@ export function options<Entries extends v.ObjectEntries>(entries: Entries) {
   )
 }
 
-export function suggestion(given: string, known: string[]): string {
+function closest(given: string, known: readonly string[], say: (name: string) => string): string | undefined {
   const distance = (name: string) => editDistance(given.toLowerCase().slice(0, 64), name.toLowerCase())
-  const closest = known.toSorted((a, b) => distance(a) - distance(b))[0]
-  return closest !== undefined && distance(closest) <= 2
-    ? `did you mean ${closest}?`
-    : `the choices are ${known.join(', ')}`
+  const best = known.toSorted((a, b) => distance(a) - distance(b))[0]
+  return best !== undefined && distance(best) <= 2 ? say(best) : undefined
+}
+
+export function suggestion(given: string, known: readonly string[]): string {
+  return closest(given, known, (name) => `did you mean ${name}?`) ?? `the choices are ${known.join(', ')}`
 }
 
 function editDistance(from: string, to: string): number {
@@ -104,11 +155,30 @@ export function shown(value: unknown): string {
   return typeof value === 'object' && value !== null ? 'the value' : String(value)
 }
 
-function explain(issue: v.BaseIssue<unknown>, root: string): string {
-  const steps = (issue.path ?? []).map(({ key }) => (typeof key === 'number' ? `[${key}]` : `.${String(key)}`))
-  const where = `${root}${steps.join('')}`.replace(/^\./, '')
-  if (issue.type === 'strict_object' && issue.expected !== 'Object') return `${where} ${issue.message}`
-  return `${where && `${where}: `}${shown(issue.input)} ${issue.message}`
+/** What is wrong with some options, in parts, for whoever knows where they were written. */
+export interface Flaw {
+  readonly path: readonly (string | number)[]
+  /** As it may be shown. Absent if the name is at fault, and not the value. */
+  readonly received: string | undefined
+  readonly problem: string
+}
+
+export function describeFlaw({ path, received, problem }: Flaw): string {
+  const where = path
+    .map((key) => (typeof key === 'number' ? `[${key}]` : `.${key}`))
+    .join('')
+    .replace(/^\./, '')
+  return received === undefined ? `${where} ${problem}` : `${where && `${where}: `}${received} ${problem}`
+}
+
+const FLAW = Symbol.for('foreshore.flaw')
+
+export function flawError(flaw: Flaw, code: ErrorCode = 'invalid-options'): ForeshoreError {
+  return Object.defineProperty(new ForeshoreError(code, describeFlaw(flaw)), FLAW, { value: flaw })
+}
+
+export function flawIn(error: unknown): Flaw | undefined {
+  return (Object(error) as { [FLAW]?: Flaw })[FLAW]
 }
 
 /** Parses `input`, or throws an error that says where, what was given, and what would work. */
@@ -121,5 +191,17 @@ export function check<Schema extends v.GenericSchema>(
   if (result.success) return result.output
   // A misspelt name also shows up as a missing one; the misspelling is the more useful to hear of.
   const issue = result.issues.find(({ expected }) => expected === 'never') ?? result.issues[0]
-  throw new ForeshoreError(code, explain(issue, root))
+  const steps = (issue.path ?? []).map(({ key }) => (typeof key === 'number' ? key : String(key)))
+  // A rule about a whole object has no one value to show.
+  const isName =
+    (issue.type === 'strict_object' && issue.expected !== 'Object') ||
+    (issue.type === 'check' && kindOf(issue.input) === 'object')
+  throw flawError(
+    {
+      path: root ? [root, ...steps] : steps,
+      received: isName ? undefined : shown(issue.input),
+      problem: issue.message,
+    },
+    code,
+  )
 }

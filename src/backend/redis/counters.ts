@@ -24,8 +24,12 @@ if ARGV[1] == 'gcra' then
   if excess > 0 then return {0, remaining, expiresAt - now, at - now + math.ceil(excess / limit)} end
 else
   if used + cost > limit then return {0, limit - used, expiresAt - now, expiresAt - now} end
-  used = used + cost
+  used = math.max(0, used + cost)
   remaining = limit - used
+  if used == 0 then
+    redis.call('DEL', key)
+    return {1, remaining, expiresAt - now, 0}
+  end
 end
 redis.call('HSET', key, 'used', text(used), 'at', text(at), 'expiresAt', text(expiresAt))
 redis.call('PEXPIREAT', key, text(expiresAt))

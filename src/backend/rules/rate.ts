@@ -28,9 +28,10 @@ function fixedWindow(live: Counter | undefined, { limit, window, cost }: Charge,
   const { used, at, expiresAt } = live ?? { used: 0, at: now, expiresAt: now + window }
   const resetIn = expiresAt - now
   if (used + cost > limit) return { verdict: { allowed: false, remaining: limit - used, resetIn, retryIn: resetIn } }
+  const total = Math.max(0, used + cost)
   return {
-    counter: { used: used + cost, at, expiresAt },
-    verdict: { allowed: true, remaining: limit - used - cost, resetIn, retryIn: 0 },
+    counter: { used: total, at, expiresAt: total === 0 ? now : expiresAt },
+    verdict: { allowed: true, remaining: limit - total, resetIn, retryIn: 0 },
   }
 }
 

@@ -25,25 +25,40 @@ function isSentAsGiven(name: string): boolean {
   return name !== 'host' && name !== 'expect' && name !== 'upgrade'
 }
 
+export const canSetHost: boolean = true
+
 /** Unlike `fetch`, a dispatcher leaves encoded bytes, repeated fields and interim replies as they are. */
 export function connect(origin: string): Transport {
   let pool: Pool | undefined
   const loading = import('undici').then(({ Pool, buildConnector }) => {
-    pool = new Pool(origin, { ...POOL_OPTIONS, connect: watchingSockets(buildConnector({ timeout: CONNECT_TIMEOUT })) })
+    const connector = buildConnector({ timeout: CONNECT_TIMEOUT })
+    // The certificate is always checked against the origin's own name.
+    const connect = watchingSockets((options, done) => connector({ ...options, servername: undefined }, done))
+    pool = new Pool(origin, { ...POOL_OPTIONS, connect })
     return pool
   })
   return {
-    send: (request, call) => (pool ? send(pool, request, call) : loading.then((ready) => send(ready, request, call))),
+    send: (request, call, host) =>
+      pool ? send(pool, request, call, host) : loading.then((ready) => send(ready, request, call, host)),
     close: async () => (await loading).destroy(),
   }
 }
 
-function send(pool: Pool, { method, target, fields, body }: HttpRequest, call: Call): Promise<Reply> {
+function send(
+  pool: Pool,
+  { method, target, fields, body }: HttpRequest,
+  call: Call,
+  host: string | undefined,
+): Promise<Reply> {
   return new Promise((resolve, reject) => {
+    const headers = filterFields(fields, isSentAsGiven)
+    if (host !== undefined) headers.push('Host', host)
     const options = {
       method,
       path: target,
-      headers: filterFields(fields, isSentAsGiven),
+      headers,
+      // Or undici would take the name for TLS from Host, and make a new connection whenever that changed.
+      servername: host && 'origin',
       body: isStream(body) ? iterate(body) : body,
       upgrade: getField(fields, 'upgrade'),
     }

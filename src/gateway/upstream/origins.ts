@@ -1,26 +1,35 @@
-import { connect } from '#transport'
-import type { Upstream } from '../cache/upstream.ts'
-import { getField, withField } from '../http/fields.ts'
-import { SURROGATE_NAME } from '../http/governing-directives.ts'
-import type { Address, HttpRequest, Reply } from '../http/message.ts'
-import type { Client } from './inbound.ts'
-import type { Transport } from './transport/transport.ts'
-import type { Via } from './via.ts'
+import { canSetHost, connect } from '#transport'
+import type { Call, Upstream } from '../../cache/upstream.ts'
+import { getField, withField } from '../../http/fields.ts'
+import { SURROGATE_NAME } from '../../http/governing-directives.ts'
+import type { Address, HttpRequest, Reply } from '../../http/message.ts'
+import { ForeshoreError } from '../../support/errors.ts'
+import type { Transport } from '../transport/transport.ts'
+import type { Via } from '../via.ts'
 
 const CAPABILITY = `${SURROGATE_NAME}="Surrogate/1.0"`
 /** Replies are stored and shared between processes, so theirs has no name of this process in it. */
 const VIA_ON_REPLIES = ['Via', '1.1 foreshore']
 
+const MAX_VISITED = 64
+
 /** A gateway's origin servers. Routes to the same one share its connections. */
 export class Origins {
   readonly #transports = new Map<string, Transport>()
+  readonly #visited = new Map<string, Transport>()
   readonly #via: Via
 
   constructor(via: Via) {
     this.#via = via
   }
 
-  upstreamAt(address: Address): (client: Client) => Upstream {
+  upstreamAt(address: Address, { preserveHost = false } = {}): (httpVersion: string | undefined) => Upstream {
+    if (preserveHost && !canSetHost) {
+      throw new ForeshoreError(
+        'invalid-options',
+        'preserveHost needs Node, since fetch cannot set Host; have the origin read X-Forwarded-Host',
+      )
+    }
     const origin = `${address.scheme}://${address.host}`
     const transport = this.#transports.get(origin) ?? connect(origin)
     this.#transports.set(origin, transport)
@@ -33,16 +42,34 @@ export class Origins {
         if (hops === 0) return lastHopReply(request)
         const own = hops === undefined ? request.fields : withField(request.fields, 'Max-Forwards', String(hops - 1))
         const fields = [...own, 'Via', `${httpVersion} ${this.#via.name}`, 'Surrogate-Capability', CAPABILITY]
-        const reply = await transport.send({ ...request, target: basePath + request.target, fields }, call)
+        const reply = await transport.send(
+          { ...request, target: basePath + request.target, fields },
+          call,
+          preserveHost ? request.host : undefined,
+        )
         return { ...reply, fields: reply.fields.concat(VIA_ON_REPLIES) }
       },
     })
     const usual = upstreamFor('1.1')
-    return ({ httpVersion = '1.1' }) => (httpVersion === '1.1' ? usual : upstreamFor(httpVersion))
+    return (httpVersion = '1.1') => (httpVersion === '1.1' ? usual : upstreamFor(httpVersion))
+  }
+
+  /** To wherever a redirect has led. */
+  async sendTo(request: HttpRequest, call: Call): Promise<Reply> {
+    const origin = `${request.scheme}://${request.host}`
+    const transport = this.#transports.get(origin) ?? this.#visited.get(origin) ?? connect(origin)
+    if (!this.#transports.has(origin)) this.#visited.set(origin, transport)
+    // The connections of one that is forgotten close when they are idle.
+    if (this.#visited.size > MAX_VISITED) this.#visited.delete(this.#visited.keys().next().value as string)
+    const reply = await transport.send(
+      { ...request, fields: [...request.fields, 'Via', `1.1 ${this.#via.name}`] },
+      call,
+    )
+    return { ...reply, fields: reply.fields.concat(VIA_ON_REPLIES) }
   }
 
   async close(): Promise<void> {
-    await Promise.all(Array.from(this.#transports.values(), (transport) => transport.close()))
+    await Promise.all([...this.#transports.values(), ...this.#visited.values()].map((transport) => transport.close()))
   }
 }
 

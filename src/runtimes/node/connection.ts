@@ -22,12 +22,17 @@ const LINGER = 2000
 export const TOO_SLOW: Problem = { status: 408, code: 'client-timeout', detail: 'The request took too long to arrive.' }
 
 export interface Service {
+  readonly scheme: HttpRequest['scheme']
   readonly dispatch: Dispatch
   readonly report: (error: unknown) => void
   /** How long a client may pause, in milliseconds. */
   readonly stall: number
   /** Each reply is to be the last on its connection. */
   isDraining: boolean
+}
+
+export function peerOf(socket: Socket): string | undefined {
+  return socket.remoteAddress?.replace(/^::ffff:(?=\d+\.)/, '')
 }
 
 /** One request and its reply. */
@@ -68,7 +73,7 @@ export class Connection {
   constructor(socket: Socket, service: Service) {
     this.#socket = socket
     this.#service = service
-    this.#peer = socket.remoteAddress?.replace(/^::ffff:(?=\d+\.)/, '')
+    this.#peer = peerOf(socket)
     socket.once('close', () => {
       for (const exchange of this.#open) exchange.cancellation.cancel()
     })
@@ -102,7 +107,7 @@ export class Connection {
       this.#socket.destroy()
       return
     }
-    const request = readRequest(incoming, outgoing)
+    const request = readRequest(incoming, outgoing, this.#service.scheme)
     const isRefused = 'code' in request
     const exchange = new Exchange(
       outgoing,
@@ -204,7 +209,8 @@ export class Connection {
       outgoing.end(reply.body)
     } else if (exchange.httpVersion === '1.0' && !this.#socket.destroyed) {
       // To this client an orderly close would mean the end of the body.
-      this.#socket.resetAndDestroy()
+      if (this.#service.scheme === 'https') this.#socket.destroy()
+      else this.#socket.resetAndDestroy()
     } else if (outgoing.socket) {
       // What was written goes out first, so that the client sees a transfer that broke off and not a lost connection.
       outgoing.socket.destroySoon()

@@ -1,7 +1,8 @@
 import * as v from 'valibot'
 import { type Gateway, internalsOf } from '../../gateway/create-gateway.ts'
+import type { GatewayOptions } from '../../gateway/options.ts'
 import { ForeshoreError } from '../../support/errors.ts'
-import { check, options, port, text } from '../../support/schema.ts'
+import { check, options, port, secret, text } from '../../support/schema.ts'
 import { type Listener, listen } from './listener.ts'
 
 export { type LocalOptions, local } from '../../backend/local/index.ts'
@@ -12,12 +13,32 @@ export interface ServeOptions {
   host?: string
   /** Default 8787. With 0 the system picks one. */
   port?: number
+  /** A certificate and its key, in PEM. With them it serves HTTPS, by HTTP/2 and HTTP/1.1. */
+  tls?: { cert: string | Uint8Array; key: string | Uint8Array }
 }
 
-const schema = options({ host: v.optional(text, '127.0.0.1'), port: v.optional(port, 8787) })
+/** The default export of `foreshore.config.ts`. Its `tls` may have paths in place of PEM. */
+export interface Config extends GatewayOptions {
+  host?: string
+  port?: number
+  adminPort?: number
+  tls?: { cert: string; key: string }
+}
+
+const pem = v.pipe(
+  v.unknown(),
+  v.transform((given) => (given instanceof Uint8Array ? new TextDecoder().decode(given) : given)),
+  secret(/-----BEGIN/, 'is not PEM; give what is in the file, and not its path'),
+)
+
+const schema = options({
+  host: v.optional(text, '127.0.0.1'),
+  port: v.optional(port, 8787),
+  tls: v.optional(options({ cert: pem, key: pem })),
+})
 
 /**
- * Serves a gateway over HTTP/1.1, with WebSockets and interim replies.
+ * Serves a gateway over HTTP/1.1, or with `tls` over HTTP/2 as well, with WebSockets and interim replies.
  *
  * @example
  * const server = await serve(gateway, { port: 8787 })
@@ -26,5 +47,8 @@ const schema = options({ host: v.optional(text, '127.0.0.1'), port: v.optional(p
 export async function serve(gateway: Gateway, serveOptions: ServeOptions = {}): Promise<Listener> {
   const internals = internalsOf(gateway)
   if (!internals) throw new ForeshoreError('invalid-options', 'serve needs a gateway that createGateway made')
-  return listen(internals.dispatch, { ...check(schema, serveOptions, { root: 'serve' }), report: internals.report })
+  const settings = check(schema, serveOptions, { root: 'serve' })
+  const { url, port, close } = await listen(internals.dispatch, { ...settings, report: internals.report })
+  internals.start()
+  return { url, port, close }
 }

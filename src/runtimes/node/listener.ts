@@ -1,12 +1,14 @@
 import { once } from 'node:events'
 import { createServer, type Server } from 'node:http'
-import type { AddressInfo, Socket } from 'node:net'
+import type { AddressInfo, Server as NetServer, Socket } from 'node:net'
+import { createServer as createTlsServer, type Server as TlsServer } from 'node:tls'
 import type { Dispatch } from '../../gateway/inbound.ts'
 import { MAX_TARGET_LENGTH } from '../../http/address.ts'
 import { type Problem, URI_TOO_LONG } from '../../http/problem.ts'
 import { ForeshoreError, systemCode } from '../../support/errors.ts'
 import { KB, SECOND } from '../../support/units.ts'
 import { Connection, type Service, TOO_SLOW } from './connection.ts'
+import { Http2Sessions } from './http2.ts'
 import { TOO_MANY_FIELDS } from './read-request.ts'
 import { upgrade } from './upgrade.ts'
 
@@ -23,7 +25,14 @@ export const TIMEOUTS = {
 }
 const DRAIN_POLL = 20
 
+/** In PEM. */
+export interface Certificate {
+  readonly cert: string
+  readonly key: string
+}
+
 export interface ListenOptions {
+  readonly tls?: Certificate | undefined
   readonly host: string
   readonly port: number
   readonly report: (error: unknown) => void
@@ -38,9 +47,20 @@ export interface Listener {
   close(): Promise<void>
 }
 
-export async function listen(dispatch: Dispatch, options: ListenOptions): Promise<Listener> {
-  const { host, report, timeouts = TIMEOUTS } = options
-  const service: Service = { dispatch, report, stall: timeouts.stall, isDraining: false }
+export interface OwnListener extends Listener {
+  /** For the connections from now on. */
+  setCertificate(certificate: Certificate): void
+}
+
+export async function listen(dispatch: Dispatch, options: ListenOptions): Promise<OwnListener> {
+  const { host, report, tls, timeouts = TIMEOUTS } = options
+  const service: Service = {
+    scheme: tls ? 'https' : 'http',
+    dispatch,
+    report,
+    stall: timeouts.stall,
+    isDraining: false,
+  }
   const connections = new Map<Socket, Connection>()
   const server = createServer({
     maxHeaderSize: 32 * KB,
@@ -70,37 +90,79 @@ export async function listen(dispatch: Dispatch, options: ListenOptions): Promis
   server.on('clientError', (error, socket) => connections.get(socket as Socket)?.refuse(problemOf(error)))
   server.on('timeout', (socket: Socket) => connections.get(socket)?.onSilence())
 
+  const secure = tls && secured(server, { tls, service, timeouts })
+  const front = secure?.front ?? server
   try {
-    await once(server.listen({ host, port: options.port, backlog: 4096 }), 'listening')
+    await once(front.listen({ host, port: options.port, backlog: 4096 }), 'listening')
   } catch (cause) {
     throw new ForeshoreError('listen-failed', listenFailure(options, systemCode(cause)), { cause })
   }
-  server.on('error', (cause) => report(new ForeshoreError('listen-failed', 'A connection was not accepted', { cause })))
+  // This starts its checks on slow heads.
+  if (secure) server.emit('listening')
+  front.on('error', (cause) => report(new ForeshoreError('listen-failed', 'A connection was not accepted', { cause })))
 
-  const { port } = server.address() as AddressInfo
+  const { port } = front.address() as AddressInfo
   let closing: Promise<void> | undefined
   return {
-    url: `http://${host.includes(':') ? `[${host}]` : host}:${port}`,
+    url: `${service.scheme}://${host.includes(':') ? `[${host}]` : host}:${port}`,
     port,
+    setCertificate: (certificate) => secure?.front.setSecureContext(certificate),
     close() {
       service.isDraining = true
-      closing ??= drain(server, connections, timeouts.drain)
+      closing ??= drain(server, connections, timeouts.drain, secure)
       return closing
     },
   }
 }
 
-async function drain(server: Server, connections: Map<Socket, Connection>, timeout: number): Promise<void> {
+interface Secured {
+  readonly front: TlsServer
+  readonly sessions: Http2Sessions
+  readonly sockets: Set<Socket>
+}
+
+/** Ends TLS, and hands each connection to the server for the protocol that it has chosen. */
+function secured(
+  http1: Server,
+  { tls, service, timeouts }: { tls: Certificate; service: Service; timeouts: typeof TIMEOUTS },
+): Secured {
+  const [sessions, sockets] = [new Http2Sessions(service, timeouts.keepAlive), new Set<Socket>()]
+  const front = createTlsServer({
+    ...tls,
+    ALPNProtocols: ['h2', 'http/1.1'],
+    handshakeTimeout: timeouts.head,
+    noDelay: true,
+  })
+  front.on('connection', (socket: Socket) => {
+    sockets.add(socket)
+    socket.once('close', () => sockets.delete(socket))
+  })
+  front.on('secureConnection', (socket) =>
+    socket.alpnProtocol === 'h2' ? sessions.accept(socket) : http1.emit('connection', socket),
+  )
+  front.on('tlsClientError', (_, socket) => socket.destroy())
+  return { front, sessions, sockets }
+}
+
+async function drain(
+  server: Server,
+  connections: Map<Socket, Connection>,
+  timeout: number,
+  secure?: Secured,
+): Promise<void> {
   // Node takes a connection for idle as soon as its reply is queued, and would cut a large one short.
   server.closeIdleConnections = () => {}
-  const closed = once(server.close(), 'close')
+  const closed = once(((secure?.front ?? server) as NetServer).close(), 'close')
+  secure?.sessions.drain()
   const deadline = Date.now() + timeout
   const poll = setInterval(() => {
     for (const [socket, connection] of connections)
       if ((connection.isIdle && !connection.isReceiving) || Date.now() >= deadline) socket.destroy()
+    if (Date.now() >= deadline) for (const socket of secure?.sockets ?? []) socket.destroy()
   }, DRAIN_POLL)
   await closed
   clearInterval(poll)
+  if (secure) server.close()
 }
 
 function problemOf(error: Error & { code?: string; reason?: string; rawPacket?: Buffer }): Problem {

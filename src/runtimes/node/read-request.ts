@@ -6,9 +6,9 @@ import type { Problem } from '../../http/problem.ts'
 import { clientGone } from '../../support/errors.ts'
 import { Pipe } from '../../support/pipe.ts'
 
-const MAX_FIELDS = 256
+export const MAX_FIELDS = 256
 
-function invalid(detail: string): Problem {
+export function invalid(detail: string): Problem {
   return { status: 400, code: 'invalid-request', detail }
 }
 
@@ -19,7 +19,11 @@ export const TOO_MANY_FIELDS: Problem = {
 }
 
 /** The request in the engine's form, or why it cannot be served. Node's parser has refused the worst already. */
-export function readRequest(incoming: IncomingMessage, outgoing: ServerResponse): HttpRequest | Problem {
+export function readRequest(
+  incoming: IncomingMessage,
+  outgoing: ServerResponse,
+  scheme: HttpRequest['scheme'],
+): HttpRequest | Problem {
   const fields = incoming.rawHeaders
   if (fields.length > 2 * MAX_FIELDS) return TOO_MANY_FIELDS
 
@@ -34,7 +38,7 @@ export function readRequest(incoming: IncomingMessage, outgoing: ServerResponse)
     authority = named
     url = rest.startsWith('/') ? rest : `/${rest}`
   }
-  const host = normaliseHost(authority, 'http')
+  const host = normaliseHost(authority, scheme)
   if (host === undefined) return invalid('A request needs exactly one valid Host field.')
   const target = isServerWide ? url : normaliseTarget(url)
   if (target === undefined) return invalid('The request target has a character that a URL cannot have.')
@@ -48,7 +52,7 @@ export function readRequest(incoming: IncomingMessage, outgoing: ServerResponse)
   }
   const hasBody = coding !== undefined || Number(getField(fields, 'content-length') ?? 0) > 0
   const body = hasBody ? uploadOf(incoming, outgoing) : null
-  return { scheme: 'http', host, target, method: incoming.method as string, fields, body }
+  return { scheme, host, target, method: incoming.method as string, fields, body }
 }
 
 /** Nothing is read, and no 100 Continue is sent, until somebody wants the body. */

@@ -1,0 +1,64 @@
+// Policies as a config file writes them: a name, or a map from one name to its options.
+
+import * as v from 'valibot'
+import { exemptionSchema } from '../policies/combine.ts'
+import * as exported from '../policies/index.ts'
+import type { Definition, Policy } from '../policies/kit/define.ts'
+import { ForeshoreError } from '../support/errors.ts'
+import { check, flawError, flawIn, listOf, options, shown, suggestion } from '../support/schema.ts'
+import { flawAt, type Path } from './source.ts'
+
+type Factory = Definition & ((options?: unknown) => Policy)
+
+export const FACTORIES = new Map(
+  Object.entries(exported).filter(([, each]) => 'schema' in each) as unknown as [string, Factory][],
+)
+
+const NAMES = [...FACTORIES.keys(), 'some', 'every', 'except'].sort()
+
+export function exceptSchema<Item extends v.GenericSchema>(policy: Item) {
+  return options({ paths: exemptionSchema, policies: listOf(policy) })
+}
+
+/** Runs `make`, and has an error about its options say where those are. `skip` steps of the error's own path are dropped. */
+export function rebased<Result>(path: Path, make: () => Result, skip = 0): Result {
+  try {
+    return make()
+  } catch (error) {
+    const flaw = flawIn(error)
+    if (flaw) throw flawError({ ...flaw, path: [...path, ...flaw.path.slice(skip)] })
+    throw error instanceof ForeshoreError ? flawAt(path, `cannot be set up: ${error.message}`) : error
+  }
+}
+
+export function policiesFrom(list: unknown, path: Path, pathOf: (file: string) => string): Policy[] {
+  if (!Array.isArray(list)) throw flawAt(path, 'is not a list; begin each policy with a dash', shown(list))
+  return list.map((item, index) => {
+    const at = [...path, index]
+    if (typeof item === 'function') return item as Policy
+    const entries = typeof item === 'string' ? [[item, undefined] as const] : Object.entries(Object(item))
+    const [name = '', given] = entries[0] ?? []
+    if (entries.length !== 1 || Array.isArray(item)) {
+      throw flawAt(
+        at,
+        `is not one policy; write its name, and indent its options under that, as in "- cors: { maxAge: 1h }"`,
+      )
+    }
+    const here = [...at, name]
+    if (name === 'some' || name === 'every') {
+      const parts = policiesFrom(given, here, pathOf)
+      return rebased(here, () => (name === 'some' ? exported.some : exported.every)(...parts), 1)
+    }
+    if (name === 'except') {
+      const { policies } = rebased(here, () => check(exceptSchema(v.unknown()), given))
+      const parts = policiesFrom(policies, [...here, 'policies'], pathOf)
+      return rebased(here, () => exported.except(Object(given).paths, ...parts), 1)
+    }
+    const factory = FACTORIES.get(name)
+    if (!factory) throw flawAt(here, `is not a policy; ${suggestion(name, NAMES)}`)
+    const { database } = Object(given)
+    const settings =
+      name === 'geo' && typeof database === 'string' ? { ...Object(given), database: pathOf(database) } : given
+    return rebased(here, () => factory(settings ?? undefined), 1)
+  })
+}

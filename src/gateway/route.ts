@@ -1,0 +1,98 @@
+import { createEngine } from '../cache/engine.ts'
+import { handle } from '../cache/lifecycle.ts'
+import { rulesSchema } from '../cache/options.ts'
+import { pass } from '../cache/pass.ts'
+import type { Upstream } from '../cache/upstream.ts'
+import { urlOf } from '../http/address.ts'
+import { withoutCookies } from '../http/cookies.ts'
+import { hasField } from '../http/fields.ts'
+import type { HttpRequest, Reply } from '../http/message.ts'
+import { problemReply } from '../http/problem.ts'
+import { check } from '../support/schema.ts'
+import { finished } from './gates.ts'
+import { handlerUpstream } from './handler.ts'
+import type { Client } from './inbound.ts'
+import type { RouteSettings } from './options.ts'
+import type { Scene } from './policy.ts'
+import type { Services } from './services.ts'
+import type { PoolSettings } from './upstream/options.ts'
+import type { Origins } from './upstream/origins.ts'
+import { Pool } from './upstream/pool.ts'
+import { selector } from './upstream/selection.ts'
+
+/** What is behind the policies. The request and the client are as those have left them. */
+export type Inner = (request: HttpRequest, client: Client, scene?: Scene) => Reply | Promise<Reply>
+
+export interface Surroundings {
+  readonly services: Services
+  readonly origins: Origins
+  /** The route adds its own. */
+  readonly pools: Pool[]
+  readonly ownCookies: ReadonlySet<string>
+  readonly fail: (error: unknown, scene?: Scene) => Reply
+}
+
+export const noRoute: Inner = () =>
+  problemReply({ status: 404, code: 'no-route', detail: 'No route matches this request.' })
+
+/** A route's cache and upstream. One that does not cache still invalidates what other routes have stored. */
+export function behindPolicies(
+  route: RouteSettings,
+  { services, origins, pools, ownCookies, fail }: Surroundings,
+): Inner {
+  const { path, host, upstream: given, cache } = route
+  if (given === undefined) return noRoute
+  const { backend, report } = services
+  const engine = createEngine({
+    backend,
+    rules: typeof cache === 'boolean' ? check(rulesSchema, {}) : cache,
+    upstreamName: JSON.stringify([
+      host,
+      path,
+      typeof given === 'function' ? null : 'targets' in given ? nameOf(given) : urlOf(given),
+    ]),
+    report,
+  })
+
+  function send(sent: HttpRequest, client: Client, upstream: Upstream, scene: Scene | undefined) {
+    const fields = withoutCookies(sent.fields, ownCookies)
+    const request = fields === sent.fields ? sent : { ...sent, fields }
+    const isOwnOnly =
+      client.sentCookies && scene && !hasField(withoutCookies(scene.request.fields, ownCookies), 'cookie')
+    const passage = { engine, request, upstream, caller: isOwnOnly ? { ...client, sentCookies: false } : client }
+    const reply = cache ? handle(passage) : pass(passage, 'bypass', 'cache-off')
+    return reply instanceof Promise ? reply.catch((error) => fail(error, scene)) : reply
+  }
+
+  if (typeof given === 'function') {
+    const upstreamFor = handlerUpstream(path, given)
+    return (request, client, scene) => send(request, client, upstreamFor(client), scene)
+  }
+  if (!('targets' in given)) {
+    const upstreamFor = origins.upstreamAt(given)
+    return (request, client, scene) => send(request, client, upstreamFor(client.httpVersion), scene)
+  }
+
+  const pool = new Pool(given, { origins, clock: backend.clock, report })
+  const select = selector(pool, given)
+  pools.push(pool)
+  return (request, client, scene) => {
+    const { tiers, variant, finish } = select(
+      scene ?? { request, memo: client.memo ?? new Map() },
+      client.context?.get('geo'),
+    )
+    const caller = variant === undefined ? client : { ...client, variants: [...(client.variants ?? []), variant] }
+    const reply = send(request, caller, pool.upstreamFor(tiers, client), scene)
+    if (!finish) return reply
+    return reply instanceof Promise ? reply.then((ready) => finished(ready, finish)) : finished(reply, finish)
+  }
+}
+
+/**
+ * What decides a pool's replies. Its weights, limits and health rules do not, so they can change with a warm cache. The
+ * name is only ever kept as a checksum.
+ */
+function nameOf({ targets, canary, rewrite, headers, preserveHost, followRedirects }: PoolSettings): unknown {
+  const urls = [targets, canary?.targets].map((list) => list?.map(({ url }) => urlOf(url)))
+  return [urls, typeof rewrite === 'function' ? String(rewrite) : rewrite, headers, preserveHost, followRedirects]
+}

@@ -1,0 +1,63 @@
+import type { Backend } from '../backend/ports.ts'
+import { partOf } from '../backend/users.ts'
+import type { HttpRequest, Reply } from '../http/message.ts'
+import { Replica } from '../values/replica.ts'
+import type { TrustTest } from './forwarding.ts'
+import type { Client } from './inbound.ts'
+import { allTraits } from './policy.ts'
+
+interface Parts {
+  readonly backend: Backend
+  readonly report: (error: unknown) => void
+  readonly isTrusted: TrustTest
+  /** Sends a request through the gateway's own routes. Its fields have been through forwarding already. */
+  readonly route: (request: HttpRequest, client: Client) => Reply | Promise<Reply>
+}
+
+/** What a gateway offers its policies. */
+export class Services {
+  readonly backend: Backend
+  readonly report: Parts['report']
+  readonly isTrusted: TrustTest
+  readonly route: Parts['route']
+  readonly #positions = new Map<object, string>()
+  #values: { readonly replica: Replica; readonly loading: Promise<void> } | undefined
+  #isClosed = false
+
+  constructor({ backend, report, isTrusted, route }: Parts) {
+    this.backend = backend
+    this.report = report
+    this.isTrusted = isTrusted
+    this.route = route
+  }
+
+  /** Names each policy by where it first stands, which is the same on every node and after a reload. */
+  register(place: string, policies: readonly unknown[]): void {
+    const counts = new Map<string, number>()
+    for (const traits of allTraits(policies)) {
+      const count = (counts.get(traits.name) ?? 0) + 1
+      counts.set(traits.name, count)
+      if (!this.#positions.has(traits)) this.#positions.set(traits, `${place} ${traits.name} ${count}`)
+    }
+  }
+
+  positionOf(traits: object): string | undefined {
+    return this.#positions.get(traits)
+  }
+
+  /** The first to ask waits for the copy. If the coordinator is out of reach, it is empty until that is back. */
+  async values(): Promise<Replica> {
+    if (!this.#values) {
+      const replica = new Replica(partOf(this.backend, 'values'), this.report)
+      this.#values = { replica, loading: replica.refresh().catch(this.report) }
+      if (this.#isClosed) replica.close()
+    }
+    await this.#values.loading
+    return this.#values.replica
+  }
+
+  close(): void {
+    this.#isClosed = true
+    this.#values?.replica.close()
+  }
+}

@@ -1,0 +1,76 @@
+import type { Cancellation } from '../../support/cancellation.ts'
+import type { Clock } from '../../support/clock.ts'
+import { clientGone, ForeshoreError } from '../../support/errors.ts'
+import { SECOND } from '../../support/units.ts'
+
+/** Bounds the requests in progress. The rest wait in order, in a queue that is bounded in length and time. */
+export class Admission {
+  readonly #queue: { readonly size: number; readonly timeout: number }
+  readonly #clock: Clock
+  readonly #waiting = new Set<() => void>()
+  #free: number
+
+  constructor(limit: number, clock: Clock, queue = { size: 100, timeout: 5 * SECOND }) {
+    this.#free = limit
+    this.#queue = queue
+    this.#clock = clock
+  }
+
+  /** Call `leave` once for each time that this resolves. */
+  async enter(cancellation: Cancellation): Promise<void> {
+    if (this.#free > 0) {
+      this.#free--
+      return
+    }
+    if (this.#waiting.size >= this.#queue.size) throw new ForeshoreError('overloaded', "An upstream's queue is full")
+    return new Promise((resolve, reject) => {
+      const end = (settle: () => void) => {
+        this.#waiting.delete(admit)
+        stopTimer()
+        settle()
+      }
+      const admit = () => end(resolve)
+      const late = () => reject(new ForeshoreError('overloaded', "A request waited too long in an upstream's queue"))
+      const stopTimer = this.#clock.after(this.#queue.timeout, () => end(late))
+      this.#waiting.add(admit)
+      cancellation.onCancel(() => end(() => reject(clientGone())))
+    })
+  }
+
+  leave(): void {
+    const [next] = this.#waiting
+    if (next) next()
+    else this.#free++
+  }
+}
+
+/** The most retries that can be saved up, and how many more are allowed each second whatever the traffic. */
+const SAVED_RETRIES = 10
+const FREE_RETRIES = 1
+
+/** Keeps retries from multiplying the load on an origin that is already failing. */
+export class RetryBudget {
+  readonly #share: number
+  readonly #clock: Clock
+  #balance = SAVED_RETRIES
+  #at: number | undefined
+
+  constructor(percent: number, clock: Clock) {
+    this.#share = percent / 100
+    this.#clock = clock
+  }
+
+  earn(): void {
+    this.#balance = Math.min(SAVED_RETRIES, this.#balance + this.#share)
+  }
+
+  spend(): boolean {
+    const now = this.#clock.now()
+    const seconds = Math.max(0, now - (this.#at ?? now)) / SECOND
+    this.#balance = Math.min(SAVED_RETRIES, this.#balance + seconds * FREE_RETRIES)
+    this.#at = now
+    if (this.#balance < 1) return false
+    this.#balance--
+    return true
+  }
+}

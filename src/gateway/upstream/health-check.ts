@@ -1,0 +1,56 @@
+import { ask } from '../../cache/upstream.ts'
+import type { Fields } from '../../http/fields.ts'
+import { discard } from '../../support/bytes.ts'
+import { Cancellation } from '../../support/cancellation.ts'
+import type { Clock } from '../../support/clock.ts'
+import { ForeshoreError } from '../../support/errors.ts'
+import type { Member } from './member.ts'
+import type { PoolSettings } from './options.ts'
+
+interface Checking {
+  readonly rules: NonNullable<PoolSettings['healthCheck']>
+  readonly fields: Fields
+  readonly clock: Clock
+  readonly report: (error: unknown) => void
+}
+
+/** Keeps `isHealthy` up to date, until the function that it returns is called. */
+export function checkHealth(member: Member, { rules, fields, clock, report }: Checking): () => void {
+  const { scheme, host } = member.settings.url
+  const request = {
+    scheme,
+    host,
+    target: rules.path,
+    method: 'GET',
+    fields: ['User-Agent', 'foreshore-health', ...fields],
+    body: null,
+  }
+  let contrary = 0
+  let stop = () => {}
+
+  async function check(): Promise<void> {
+    const cancellation = new Cancellation()
+    stop = () => cancellation.cancel()
+    const reply = await ask(
+      member.upstreamFor('1.1'),
+      request,
+      { cancellation },
+      { clock, timeout: rules.timeout },
+    ).catch(() => undefined)
+    discard(reply?.body ?? null)
+    if (cancellation.cancelled) return
+    const isWell = reply !== undefined && reply.status < 400
+    contrary = isWell === member.isHealthy ? 0 : contrary + 1
+    if (contrary >= (isWell ? rules.healthyAfter : rules.unhealthyAfter)) {
+      member.isHealthy = isWell
+      contrary = 0
+      if (!isWell)
+        report(
+          new ForeshoreError('origin-unavailable', `${host} fails its health check (${reply?.status ?? 'no reply'})`),
+        )
+    }
+    stop = clock.after(rules.interval, check, { background: true })
+  }
+  void check()
+  return () => stop()
+}

@@ -1,0 +1,238 @@
+import { ask, type Call, type Upstream } from '../../cache/upstream.ts'
+import { contentLength, type Fields, hasField, withoutFields } from '../../http/fields.ts'
+import { hostMatcher } from '../../http/host-pattern.ts'
+import { type HttpRequest, isSafeMethod, type Reply } from '../../http/message.ts'
+import { pathMapper } from '../../http/path-map.ts'
+import { type Body, type ByteStream, discard, isStream, readUpTo } from '../../support/bytes.ts'
+import type { Clock } from '../../support/clock.ts'
+import { ForeshoreError, hasCode, wasNeverSent } from '../../support/errors.ts'
+import { KB } from '../../support/units.ts'
+import type { Client } from '../inbound.ts'
+import { Admission, RetryBudget } from './admission.ts'
+import { checkHealth } from './health-check.ts'
+import { choose, Member } from './member.ts'
+import type { PoolSettings, TargetSettings } from './options.ts'
+import type { Origins } from './origins.ts'
+import { followRedirects } from './redirects.ts'
+
+/** A longer body, or one of unknown length, is streamed, and so cannot be sent twice. */
+const MAX_REPLAYED = 256 * KB
+
+const isUnwell = (status: number) => status >= 502 && status <= 504
+
+/** The targets that may serve a request. Each list is turned to only when all before it are down or have been tried. */
+export type Tiers = readonly (readonly Member[])[]
+
+export interface Surroundings {
+  readonly origins: Origins
+  readonly clock: Clock
+  readonly report: (error: unknown) => void
+}
+
+/** Several origins as one upstream. */
+export class Pool {
+  readonly stable: readonly Member[]
+  readonly canaries: readonly Member[]
+  readonly #settings: PoolSettings
+  readonly #surroundings: Surroundings
+  readonly #fields: Fields
+  readonly #names: string[]
+  readonly #rewrite: (target: string) => string
+  readonly #admission: Admission | undefined
+  readonly #budget: RetryBudget
+  readonly #allowed: ReturnType<typeof hostMatcher>[]
+  #stopChecks: (() => void)[] | undefined
+
+  constructor(settings: PoolSettings, surroundings: Surroundings) {
+    const { origins, clock } = surroundings
+    const { targets, canary, headers, rewrite = {}, maxConcurrent, queue, preserveHost } = settings
+    const memberOf = (target: TargetSettings) =>
+      new Member(target, origins.upstreamAt(target.url, { preserveHost }), settings.circuitBreaker, clock)
+    this.stable = targets.map(memberOf)
+    this.canaries = canary?.targets.map(memberOf) ?? []
+    this.#settings = settings
+    this.#surroundings = surroundings
+    this.#fields = Object.entries(headers).flat()
+    this.#names = Object.keys(headers).map((name) => name.toLowerCase())
+    this.#rewrite = pathMapper(rewrite)
+    this.#admission = maxConcurrent === undefined ? undefined : new Admission(maxConcurrent, clock, queue)
+    this.#budget = new RetryBudget(settings.retryBudget, clock)
+    this.#allowed = settings.followRedirects.map(hostMatcher)
+  }
+
+  /** Begins the health checks. Not in the constructor, since Workers allow no I/O while a script loads. */
+  start(): void {
+    const rules = this.#settings.healthCheck
+    this.#stopChecks ??= rules
+      ? [...this.stable, ...this.canaries].map((member) =>
+          checkHealth(member, { ...this.#surroundings, rules, fields: this.#fields }),
+        )
+      : []
+  }
+
+  stop(): void {
+    for (const stop of this.#stopChecks ?? []) stop()
+    this.#stopChecks = []
+  }
+
+  upstreamFor(tiers: Tiers, client: Client): Upstream {
+    this.start()
+    // A rewritten path in Location is not the one that clients know.
+    const address = this.#settings.rewrite ? undefined : tiers[0]?.[0]?.settings.url
+    return { address, send: (request, call) => this.#send(request, call, { tiers, client }) }
+  }
+
+  async #send(asked: HttpRequest, call: Call, way: Way): Promise<Reply> {
+    const { retries } = this.#settings
+    const target = this.#rewrite(asked.target)
+    const fields =
+      this.#names.length === 0 ? asked.fields : [...withoutFields(asked.fields, ...this.#names), ...this.#fields]
+    const mayRepeat = retries > 0 || this.#allowed.length > 0
+    const isSmall = (contentLength(fields) ?? Number.POSITIVE_INFINITY) <= MAX_REPLAYED
+    const body = mayRepeat && isSmall && isStream(asked.body) ? await readUpTo(asked.body, MAX_REPLAYED) : asked.body
+    const request = { ...asked, target, fields, body }
+
+    await this.#admission?.enter(call.cancellation)
+    try {
+      const [member, reply] = await this.#tryInTurn(request, call, way)
+      const final = await this.#follow(member, { request, reply, call, asked, client: way.client }).catch((error) => {
+        member.busy--
+        throw error
+      })
+      const done = () => {
+        member.busy--
+        this.#admission?.leave()
+      }
+      return { ...final, body: whenOver(final.body, call, done) }
+    } catch (error) {
+      this.#admission?.leave()
+      throw error
+    }
+  }
+
+  /** The member that it resolves with still counts as busy. */
+  async #tryInTurn(request: HttpRequest, call: Call, { tiers, client }: Way): Promise<[Member, Reply]> {
+    const isIdempotent = isSafeMethod(request.method) || request.method === 'PUT' || request.method === 'DELETE'
+    const first = this.#pick(tiers)
+    if (!first) throw new ForeshoreError('origin-unavailable', 'No target of an upstream is available')
+    this.#budget.earn()
+
+    const tried = new Set<Member>()
+    for (let [member, tries] = [first, 0]; ; tries++) {
+      tried.add(member)
+      member.busy++
+      const { reply, error, isTrouble } = await this.#try(member, request, { call, client })
+      const isSafe = !isStream(request.body) && (isIdempotent || wasNeverSent(error))
+      const wantsAnother = isTrouble && isSafe && tries < this.#settings.retries && !call.cancellation.cancelled
+      // One that has said when to come back is not asked again at once.
+      const mayAskAgain = !(reply && hasField(reply.fields, 'retry-after'))
+      const next = wantsAnother
+        ? (this.#pick(tiers, tried) ?? (mayAskAgain ? this.#pick(tiers) : undefined))
+        : undefined
+      if (next && this.#budget.spend()) {
+        member.busy--
+        discard(reply?.body ?? null)
+        member = next
+      } else if (reply) return [member, reply]
+      else {
+        member.busy--
+        throw error
+      }
+    }
+  }
+
+  async #try(member: Member, request: HttpRequest, { call, client }: { call: Call; client: Client }): Promise<Try> {
+    const { timeout } = this.#settings
+    const { clock, report } = this.#surroundings
+    const [upstream, end] = [member.upstreamFor(client.httpVersion), member.begin()]
+    const asking =
+      timeout === undefined ? upstream.send(request, call) : ask(upstream, request, call, { clock, timeout })
+    const result: Try = await call.cancellation.race(asking).then(
+      (reply) => ({ reply, isTrouble: isUnwell(reply.status) }),
+      (error) => ({
+        error,
+        isTrouble: hasCode(error, 'origin-unreachable', 'origin-timeout') || call.isLate?.() === true,
+      }),
+    )
+    if (end(result.isTrouble ? 'failure' : result.reply ? 'success' : 'nothing')) {
+      report(
+        new ForeshoreError(
+          'origin-unavailable',
+          `${member.settings.url.host} keeps failing, and is left alone for now`,
+        ),
+      )
+    }
+    return result
+  }
+
+  #pick(tiers: Tiers, tried?: ReadonlySet<Member>): Member | undefined {
+    for (const tier of tiers) {
+      const member = choose(
+        tier.filter((each) => each.isAvailable && !tried?.has(each)),
+        this.#settings.balance,
+      )
+      if (member) return member
+    }
+    return undefined
+  }
+
+  async #follow({ settings: { url } }: Member, { request, reply, call, asked, client }: Answered): Promise<Reply> {
+    if (this.#allowed.length === 0) return reply
+    const hasCredentials =
+      client.authenticated === true || ['authorization', 'cookie'].some((name) => hasField(asked.fields, name))
+    const sent = { ...request, ...url, target: url.target.replace(/\/$/, '') + request.target }
+    const send = (next: HttpRequest, nextCall: Call) => this.#surroundings.origins.sendTo(next, nextCall)
+    return followRedirects(sent, reply, call, { allowed: this.#allowed, send, hasCredentials })
+  }
+}
+
+interface Try {
+  readonly reply?: Reply
+  readonly error?: unknown
+  /** It counts against the target, and another may do better. */
+  readonly isTrouble: boolean
+}
+
+interface Way {
+  readonly tiers: Tiers
+  readonly client: Client
+}
+
+interface Answered {
+  /** As the client asked, and as it was sent. */
+  readonly asked: HttpRequest
+  readonly request: HttpRequest
+  readonly reply: Reply
+  readonly call: Call
+  readonly client: Client
+}
+
+/** Calls `done` once, when the body has ended, failed or been given up. */
+function whenOver(body: Body, { cancellation }: Call, done: () => void): Body {
+  if (!isStream(body)) {
+    done()
+    return body
+  }
+  let isOver = false
+  const end = () => {
+    if (!isOver) done()
+    isOver = true
+  }
+  cancellation.onCancel(end)
+  const watched: ByteStream = {
+    async read() {
+      let chunk: Uint8Array | undefined
+      try {
+        chunk = await body.read()
+        return chunk
+      } finally {
+        if (!chunk) end()
+      }
+    },
+    cancel() {
+      end()
+      body.cancel()
+    },
+  }
+  return watched
+}

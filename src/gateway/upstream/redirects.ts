@@ -1,0 +1,63 @@
+import type { Call } from '../../cache/upstream.ts'
+import { urlOf } from '../../http/address.ts'
+import { keptPrivate, withDirective } from '../../http/downstream.ts'
+import { type Fields, filterFields, getField, listMembers } from '../../http/fields.ts'
+import { governingDirectives } from '../../http/governing-directives.ts'
+import { isSameOrigin } from '../../http/invalidation.ts'
+import type { Address, HttpRequest, Reply } from '../../http/message.ts'
+import { addressAsGiven, locationOf, redirected } from '../../http/redirect.ts'
+import { varyAlsoOn } from '../../http/vary.ts'
+import { discard } from '../../support/bytes.ts'
+import { ForeshoreError } from '../../support/errors.ts'
+
+const MAX_REDIRECTS = 5
+
+/** Another host is told what is wanted, and nothing of who wants it. */
+const FOR_OTHER_HOSTS = /^(accept(-.*)?|content-.*|user-agent|range|if-.*|via)$/
+
+export interface Following {
+  readonly allowed: readonly ((address: Address) => boolean)[]
+  readonly send: (request: HttpRequest, call: Call) => Promise<Reply>
+  /** The client is known, to the origin or to a policy. */
+  readonly hasCredentials: boolean
+}
+
+/** `sent` has the origin's own address. A redirect that may not be followed is the reply. */
+export async function followRedirects(
+  sent: HttpRequest,
+  first: Reply,
+  call: Call,
+  following: Following,
+): Promise<Reply> {
+  const passed: Fields[] = []
+  for (let [request, reply] = [sent, first]; ; reply = await following.send(request, call)) {
+    const next = nextRequest(request, reply)
+    if (!next || !following.allowed.some((matches) => matches(next))) {
+      return { ...reply, fields: passed.reduce((fields, hop) => boundBy(hop, fields, following), reply.fields) }
+    }
+    discard(reply.body)
+    if (passed.push(reply.fields) > MAX_REDIRECTS) {
+      throw new ForeshoreError('too-many-redirects', `The origin redirected more than ${MAX_REDIRECTS} times`)
+    }
+    request = isSameOrigin(next, request)
+      ? next
+      : { ...next, fields: filterFields(next.fields, (name) => FOR_OTHER_HOSTS.test(name)) }
+  }
+}
+
+function nextRequest(request: HttpRequest, reply: Reply): HttpRequest | undefined {
+  const location = locationOf(reply)
+  const address = location === undefined ? undefined : addressAsGiven(location, urlOf(request))
+  if (!address || (request.scheme === 'https' && address.scheme === 'http')) return undefined
+  return redirected(request, reply.status, address)
+}
+
+/** Where a redirect leads may depend on who asked, though what is there is public. */
+function boundBy(hop: Fields, final: Fields, { hasCredentials }: Following): Fields {
+  const { directives } = governingDirectives(hop)
+  const isPersonal = directives.private || (hasCredentials && !directives.public && directives.sMaxAge === undefined)
+  const fields = varyAlsoOn(final, listMembers(getField(hop, 'vary')))
+  if (directives.noStore)
+    return withDirective(keptPrivate(fields), 'no-store', isPersonal ? /^no-store$/i : /^(no-store|private)$/i)
+  return isPersonal ? keptPrivate(fields) : fields
+}

@@ -1,0 +1,30 @@
+import { isStream } from '../support/bytes.ts'
+import { addressOf } from './address.ts'
+import { getField, withoutFields } from './fields.ts'
+import { isSameOrigin } from './invalidation.ts'
+import type { Address, HttpRequest, Reply } from './message.ts'
+
+const REDIRECTS = new Set([301, 302, 303, 307, 308])
+
+export function locationOf({ status, fields }: Reply): string | undefined {
+  return REDIRECTS.has(status) ? getField(fields, 'location') : undefined
+}
+
+/** Not normalised, since a URL may be signed. */
+export function addressAsGiven(url: string, base?: string): Address | undefined {
+  const address = addressOf(url, base)
+  if (!address) return undefined
+  const { pathname, search } = new URL(url, base)
+  return { ...address, target: pathname + search }
+}
+
+/** The next request, as the Fetch standard makes it. Nothing if that needs a body which has been streamed away. */
+export function redirected(request: HttpRequest, status: number, address: Address): HttpRequest | undefined {
+  let { fields } = request
+  if (!isSameOrigin(address, request)) fields = withoutFields(fields, 'authorization', 'proxy-authorization', 'cookie')
+  if ((status === 303 && request.method !== 'HEAD') || (status < 303 && request.method === 'POST')) {
+    fields = withoutFields(fields, 'content-type', 'content-length', 'content-encoding', 'content-language')
+    return { ...address, method: 'GET', fields, body: null }
+  }
+  return isStream(request.body) ? undefined : { ...request, ...address, fields }
+}

@@ -1,0 +1,83 @@
+import type { Context } from 'hono'
+import * as v from 'valibot'
+import { fieldName, settableName } from '../http/field-schemas.ts'
+import { sha256 } from '../support/digest.ts'
+import { byKind, callback, listOf, mapOf, options, text } from '../support/schema.ts'
+import { definePolicy, type Policy, refusal } from './kit/define.ts'
+import { admit } from './kit/identity.ts'
+import { fieldText, headOf, retarget, setRequestFields, withoutParameter } from './kit/messages.ts'
+import { secretText } from './kit/signing.ts'
+
+type Found = string | undefined | null | false
+
+export interface ApiKeyOptions {
+  /** From callers' names to their keys, or a list of keys. Give this or `verify`. */
+  keys?: Readonly<Record<string, string>> | readonly string[]
+  /** Gives the name of the key's owner, or nothing. */
+  verify?: (key: string, c: Context) => Found | Promise<Found>
+  /** Default `x-api-key`. In `authorization` the key follows `Bearer`. */
+  header?: string
+  /** A query parameter to read if the header is absent. */
+  query?: string
+  /** The request field in which the origin gets the name. */
+  forwardAs?: string
+}
+
+const schema = v.pipe(
+  options({
+    keys: v.optional(
+      byKind(mapOf(text, secretText), {
+        list: listOf(secretText),
+        string: v.pipe(
+          v.unknown(),
+          v.transform(() => ({})),
+          v.never('is not a list, or a map from names to keys'),
+        ),
+      }),
+    ),
+    verify: v.optional(callback<NonNullable<ApiKeyOptions['verify']>>()),
+    header: v.optional(fieldName, 'x-api-key'),
+    query: v.optional(text),
+    forwardAs: v.optional(settableName),
+  }),
+  v.check(({ keys, verify }) => !keys !== !verify, 'needs one of keys and verify'),
+)
+
+/**
+ * Checks a key, keeps it from the origin, and sets `identity` to its owner's name.
+ *
+ * @example
+ * apiKey({ keys: { reporting: process.env.REPORTING_KEY } })
+ */
+export const apiKey: (options: ApiKeyOptions) => Policy = definePolicy('apiKey', schema, (settings) => {
+  const { keys = {}, header, query, forwardAs, verify = lookUp } = settings
+  let owners: Map<string, string> | undefined
+
+  /** By digest, so that the time that it takes tells nothing of a key. */
+  async function lookUp(key: string): Promise<Found> {
+    const entryOf = async ([name, known]: [string, string]) => {
+      const digest = await sha256(known)
+      return [digest, Array.isArray(keys) ? `key-${digest.slice(0, 16)}` : name] as const
+    }
+    owners ??= new Map(await Promise.all(Object.entries(keys).map(entryOf)))
+    return owners.get(await sha256(key))
+  }
+
+  const run: Policy = async (c, next) => {
+    const key = c.req.header(header)?.replace(/^Bearer +/i, '') ?? (query && c.req.query(query))
+    const name: unknown = key && (await verify(key, c))
+    if (!name)
+      throw refusal({
+        status: 401,
+        code: 'unauthorized',
+        detail: `A valid key is needed, in ${header}.`,
+        fields: ['WWW-Authenticate', 'ApiKey'],
+      })
+    // Were `true` taken for a name, every caller would be the same user.
+    c.set('identity', typeof name === 'string' ? name : `key-${(await sha256(key as string)).slice(0, 16)}`)
+    await setRequestFields(c, { [header]: undefined, ...(forwardAs && { [forwardAs]: fieldText(c.get('identity')) }) })
+    if (query && c.req.query(query) !== undefined) await retarget(c, withoutParameter(headOf(c).target, query))
+    await admit(c, next)
+  }
+  return { run, ownFields: forwardAs ? [forwardAs] : [] }
+})

@@ -1,0 +1,64 @@
+import type { Context } from 'hono'
+import { basicAuth as honoBasicAuth } from 'hono/basic-auth'
+import * as v from 'valibot'
+import { fieldValue, settableName } from '../http/field-schemas.ts'
+import { callback, mapOf, options, text } from '../support/schema.ts'
+import { definePolicy, type Policy, refusal, refusedBy } from './kit/define.ts'
+import { admit } from './kit/identity.ts'
+import { fieldText, setRequestFields } from './kit/messages.ts'
+import { secretText } from './kit/signing.ts'
+
+export interface BasicAuthOptions {
+  /** Give these two, or `users`, or `verifyUser`. */
+  username?: string
+  password?: string
+  /** From names to passwords. */
+  users?: Readonly<Record<string, string>>
+  verifyUser?: (username: string, password: string, c: Context) => boolean | Promise<boolean>
+  realm?: string
+  /** The request field in which the origin gets the name, in place of Authorization. */
+  forwardAs?: string
+}
+
+const schema = v.pipe(
+  options({
+    username: v.optional(text),
+    password: v.optional(secretText),
+    users: v.optional(mapOf(text, secretText), {}),
+    verifyUser: v.optional(callback<NonNullable<BasicAuthOptions['verifyUser']>>()),
+    realm: v.optional(fieldValue, 'Restricted'),
+    forwardAs: v.optional(settableName),
+  }),
+  v.check(({ username, password }) => !username === !password, 'needs both username and password'),
+  v.check(
+    ({ username, users, verifyUser }) => !!verifyUser !== (!!username || Object.keys(users).length > 0),
+    'needs username and password, or users, or else verifyUser',
+  ),
+)
+
+/**
+ * HTTP Basic authentication. It sets `identity` to the name.
+ *
+ * @example
+ * basicAuth({ users: { ada: process.env.ADA_PASSWORD } })
+ */
+export const basicAuth: (options: BasicAuthOptions) => Policy = definePolicy('basicAuth', schema, (settings) => {
+  const { username, password, users, verifyUser, realm, forwardAs } = settings
+  const pairs = Object.entries({ ...users, ...(username && password && { [username]: password }) })
+  const [first = { username: '', password: '' }, ...rest] = pairs.map(([username, password]) => ({
+    username,
+    password,
+  }))
+  const common = { realm, onAuthSuccess: (c: Context, name: string) => c.set('identity', name) }
+  const guard = verifyUser ? honoBasicAuth({ verifyUser, ...common }) : honoBasicAuth({ ...first, ...common }, ...rest)
+  const run: Policy = async (c, next) => {
+    const challenge = (await refusedBy(guard, c))?.headers.get('www-authenticate')
+    if (challenge !== undefined) {
+      const fields = challenge === null ? [] : ['WWW-Authenticate', challenge]
+      throw refusal({ status: 401, code: 'unauthorized', detail: 'A name and a password are needed.', fields })
+    }
+    if (forwardAs) await setRequestFields(c, { authorization: undefined, [forwardAs]: fieldText(c.get('identity')) })
+    await admit(c, next)
+  }
+  return { run, ownFields: forwardAs ? [forwardAs] : [] }
+})

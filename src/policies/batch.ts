@@ -1,0 +1,200 @@
+import type { Context } from 'hono'
+import { encodeBase64 } from 'hono/utils/encode'
+import * as v from 'valibot'
+import { headersOf, toResponse } from '../cache/web.ts'
+import { fieldName, fieldValue } from '../http/field-schemas.ts'
+import { withoutFields } from '../http/fields.ts'
+import { type HttpRequest, isRetrieval, isSafeMethod, type Reply } from '../http/message.ts'
+import { pathPattern } from '../http/path-map.ts'
+import { problemDocument } from '../http/problem.ts'
+import { ForeshoreError, hasCode } from '../support/errors.ts'
+import {
+  byKind,
+  check,
+  listOf,
+  mapOf,
+  oneOf,
+  oneOrMore,
+  options,
+  positiveDuration,
+  size,
+  text,
+  wholeNumber,
+} from '../support/schema.ts'
+import type { Duration, Size } from '../support/units.ts'
+import { isJson } from './kit/bodies.ts'
+import { definePolicy, type Policy, refusal } from './kit/define.ts'
+import { parseExact, stringifyExact } from './kit/exact-json.ts'
+import { headOf, requestBytes } from './kit/messages.ts'
+import { fetchPart, inheritedFields, ownAddress } from './kit/parts.ts'
+import { type App, appSchema, report, sceneOf } from './kit/scene.ts'
+
+export interface BatchOptions {
+  /** The path that takes batches, if the policy is not on a route of its own. */
+  path?: string
+  /** Default 20. */
+  maxRequests?: number
+  /** The bound on the batch, and on each reply. Default `1MB`. */
+  maxSize?: Size
+  /** For each part. Default `10s`. */
+  timeout?: Duration
+  /** More fields that a part may set for itself. */
+  allowHeaders?: readonly string[]
+  app?: App
+}
+
+const schema = options({
+  path: v.optional(pathPattern),
+  maxRequests: v.optional(wholeNumber(1, 1000), 20),
+  maxSize: v.optional(size, '1MB'),
+  timeout: v.optional(positiveDuration, '10s'),
+  allowHeaders: v.optional(oneOrMore(v.pipe(fieldName, v.toLowerCase())), []),
+  app: appSchema,
+})
+
+/** Any other could be one that a proxy or a browser vouches for. */
+const ALLOWED = [
+  'accept',
+  'accept-language',
+  'authorization',
+  'content-type',
+  'idempotency-key',
+  'if-match',
+  'if-none-match',
+  'if-modified-since',
+]
+/** In a memo, it says that the request is a part. */
+const IS_PART = {}
+
+/**
+ * Takes `{ requests: [{ method, path, headers, body }] }` and answers `{ responses: [{ status, headers, body }] }`. Each
+ * goes through its own route's policies and cache. Reads run together; if there is a write, all run in order.
+ *
+ * @example
+ * { path: '/batch', policies: [batch()] }
+ */
+export const batch: (options?: BatchOptions) => Policy = definePolicy('batch', schema, (settings) => {
+  const { path, maxRequests, maxSize, timeout, app } = settings
+  const part = options({
+    method: v.optional(
+      v.pipe(text, v.toUpperCase(), oneOf('GET', 'HEAD', 'POST', 'PUT', 'PATCH', 'DELETE', 'QUERY')),
+      'GET',
+    ),
+    path: v.pipe(text, v.regex(/^\/(?![/\\])/, 'is not a path on this host')),
+    headers: v.optional(
+      mapOf(v.pipe(v.string(), v.toLowerCase(), oneOf(...ALLOWED, ...settings.allowHeaders)), fieldValue),
+      {},
+    ),
+    body: v.optional(v.unknown()),
+  })
+  const parts = v.pipe(listOf(part), v.maxLength(maxRequests, `has more than ${maxRequests} requests`))
+  const batchSchema = byKind(
+    v.pipe(
+      options({ requests: parts }),
+      v.transform(({ requests }) => requests),
+    ),
+    { list: parts },
+  )
+
+  function requestOf(
+    { method, path, headers, body: given }: v.InferOutput<typeof part>,
+    whole: HttpRequest,
+  ): HttpRequest {
+    const address = ownAddress(path, whole)
+    if (!address) throw new ForeshoreError('invalid-request', 'A request has a path that is not on this host')
+    const body =
+      given === undefined || isRetrieval(method)
+        ? null
+        : new TextEncoder().encode(typeof given === 'string' ? given : stringifyExact(given))
+    const own = {
+      ...(body && {
+        'content-type': typeof given === 'string' ? 'text/plain' : 'application/json',
+        'content-length': String(body.length),
+      }),
+      ...headers,
+    }
+    return {
+      ...address,
+      method,
+      fields: [
+        ...withoutFields(inheritedFields(whole), ...Object.keys(own)),
+        ...(Object.entries(own).flat() as string[]),
+      ],
+      body,
+    }
+  }
+
+  function send(c: Context, request: HttpRequest): Promise<Reply> {
+    // A memo of its own, so that each part counts against every limit.
+    return fetchPart(c, request, { app, memo: new Map([[IS_PART, true]]), timeout, maxSize }).catch((error) => {
+      if (hasCode(error, 'client-gone', 'invalid-options')) throw error
+      report(sceneOf(c), error)
+      return problemDocument({
+        status: 502,
+        code: 'part-failed',
+        detail: 'The reply was too slow, too large or cut short.',
+      })
+    })
+  }
+
+  const run: Policy = async (c, next) => {
+    if (path !== undefined && c.req.path !== path) return next()
+    const { request: whole, memo } = sceneOf(c)
+    if (memo.has(IS_PART)) throw new ForeshoreError('invalid-request', 'A batch cannot be part of another')
+    if (c.req.method !== 'POST')
+      throw refusal({ status: 405, code: 'method', detail: 'Use POST.', fields: ['Allow', 'POST'] })
+    // A form on another site can send any other type without asking.
+    if (!isJson(headOf(c).fields)) throw refusal({ status: 415, code: 'media-type', detail: 'Send application/json.' })
+    const bytes = await requestBytes(c, maxSize)
+    if (!bytes) throw refusal({ status: 413, code: 'body-too-large', detail: `The body may have ${maxSize} bytes.` })
+    const sent = jsonIn(bytes)
+    if (sent === undefined) throw new ForeshoreError('invalid-request', 'The body is not JSON')
+    const requests = check(batchSchema, sent, { code: 'invalid-request' }).map((each) => requestOf(each, whole))
+
+    const replies: Reply[] = []
+    if (requests.every(({ method }) => isSafeMethod(method)))
+      replies.push(...(await Promise.all(requests.map((each) => send(c, each)))))
+    else for (const each of requests) replies.push(await send(c, each))
+    // Cookies go on the reply itself. In its JSON, a script could read them.
+    const cookies = replies
+      .flatMap(({ fields }) => headersOf(fields).getSetCookie())
+      .flatMap((line) => ['Set-Cookie', line])
+    const body = new TextEncoder().encode(stringifyExact({ responses: replies.map(described) }))
+    return toResponse({
+      status: 200,
+      fields: ['Content-Type', 'application/json', 'Cache-Control', 'no-store', ...cookies],
+      body,
+    })
+  }
+  return { run, answers: true }
+})
+
+function textIn(bytes: Uint8Array): string | undefined {
+  try {
+    return new TextDecoder('utf-8', { fatal: true }).decode(bytes)
+  } catch {
+    return undefined
+  }
+}
+
+function jsonIn(bytes: Uint8Array): unknown {
+  try {
+    return parseExact(textIn(bytes) ?? '')
+  } catch {
+    return undefined
+  }
+}
+
+function described({ status, fields, body }: Reply): object {
+  const bytes = body as Uint8Array<ArrayBuffer>
+  const headers = Object.fromEntries(
+    headersOf(withoutFields(fields, 'set-cookie', 'content-length', 'content-encoding')),
+  )
+  const json = isJson(fields) ? jsonIn(bytes) : undefined
+  const content = json === undefined ? textIn(bytes) : json
+  return {
+    status,
+    headers,
+    ...(content === undefined ? { body: encodeBase64(bytes.slice().buffer), encoding: 'base64' } : { body: content }),
+  }
+}

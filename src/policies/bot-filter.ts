@@ -1,0 +1,40 @@
+import { isbot } from 'isbot'
+import * as v from 'valibot'
+import { getField } from '../http/fields.ts'
+import { problemDocument } from '../http/problem.ts'
+import { oneOrMore, options, text } from '../support/schema.ts'
+import { definePolicy, type Policy } from './kit/define.ts'
+
+export interface BotFilterOptions {
+  /** Parts of a User-Agent, in any case. Without it, whatever says that it is a bot or a tool, or says nothing. */
+  deny?: string | readonly string[]
+  /** These outrank `deny`. */
+  allow?: string | readonly string[]
+}
+
+const parts = oneOrMore(v.pipe(text, v.toLowerCase()))
+const schema = options({ deny: v.optional(parts), allow: v.optional(parts, []) })
+
+/** Real ones are far shorter, and the patterns take time in proportion. */
+const MAX_AGENT = 512
+
+/**
+ * Turns away the bots that say what they are. One that lies needs `rateLimit`.
+ *
+ * @example
+ * botFilter({ allow: ['Googlebot', 'bingbot'] })
+ */
+export const botFilter: (options?: BotFilterOptions) => Policy = definePolicy(
+  'botFilter',
+  schema,
+  ({ deny, allow }) => ({
+    gate({ fields }) {
+      const agent = (getField(fields, 'user-agent') ?? '').toLowerCase()
+      const has = (part: string) => agent.includes(part)
+      const isDenied = !allow.some(has) && (deny ? deny.some(has) : agent === '' || isbot(agent.slice(0, MAX_AGENT)))
+      return isDenied
+        ? { reply: problemDocument({ status: 403, code: 'bot', detail: 'Automated clients are not allowed.' }) }
+        : {}
+    },
+  }),
+)

@@ -1,0 +1,30 @@
+import type { Context } from 'hono'
+import { ForeshoreError } from '../support/errors.ts'
+import { options } from '../support/schema.ts'
+import { definePolicy, type Policy } from './kit/define.ts'
+
+let storage: { run<Result>(c: Context, work: () => Result): Result; getStore(): Context | undefined } | undefined
+
+/**
+ * Lets any code that runs for a request find its context, with `getContext`.
+ *
+ * @example
+ * const log = (line) => console.log(getContext()?.get('requestId'), line)
+ */
+export const contextStorage: () => Policy = definePolicy('contextStorage', options({}), () => {
+  // Hono's own imports this module, which would keep every policy out of a bundle for Workers.
+  const hooks = globalThis.process?.getBuiltinModule?.('node:async_hooks')
+  if (!hooks)
+    throw new ForeshoreError(
+      'invalid-options',
+      'contextStorage needs AsyncLocalStorage; on Workers, turn on nodejs_compat',
+    )
+  const own = storage ?? new hooks.AsyncLocalStorage<Context>()
+  storage = own
+  return (c, next) => own.run(c, next)
+})
+
+/** Nothing outside a request, or without `contextStorage`. */
+export function getContext(): Context | undefined {
+  return storage?.getStore()
+}

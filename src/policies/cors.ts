@@ -1,0 +1,116 @@
+import type { Context } from 'hono'
+import * as v from 'valibot'
+import type { Decision, Gate } from '../gateway/policy.ts'
+import { fieldName } from '../http/field-schemas.ts'
+import { type Fields, filterFields, getField } from '../http/fields.ts'
+import type { HttpRequest } from '../http/message.ts'
+import { varyAlsoOn } from '../http/vary.ts'
+import { byKind, callback, duration, flag, oneOrMore, options, text } from '../support/schema.ts'
+import { type Duration, SECOND } from '../support/units.ts'
+import { definePolicy, type Policy } from './kit/define.ts'
+
+type Allowance = boolean | string | null | undefined
+
+export interface CorsOptions {
+  /** Such as `https://shop.example.com` or `https://*.example.com`. Default `*`. */
+  origin?: string | readonly string[] | ((origin: string, c: Context) => Allowance | Promise<Allowance>)
+  allowMethods?: readonly string[]
+  /** Default whatever is asked for. */
+  allowHeaders?: readonly string[]
+  exposeHeaders?: readonly string[]
+  credentials?: boolean
+  /** How long a browser may remember a preflight. */
+  maxAge?: Duration
+}
+
+const site = v.pipe(
+  text,
+  v.toLowerCase(),
+  v.regex(
+    /^(\*|[a-z][a-z0-9+.-]*:\/\/(\*\.)?[^/*\s?#@]+)$/,
+    'is not an origin; write one such as "https://shop.example.com", with no path or final slash',
+  ),
+  v.transform((origin) => origin.replace(/^(https:.*):443$|^(http:.*):80$/, '$1$2')),
+)
+
+const schema = v.pipe(
+  options({
+    origin: v.optional(
+      byKind(oneOrMore(site), { function: callback<(origin: string, c: Context) => Allowance | Promise<Allowance>>() }),
+      '*',
+    ),
+    allowMethods: v.optional(oneOrMore(v.pipe(fieldName, v.toUpperCase())), [
+      'GET',
+      'HEAD',
+      'PUT',
+      'POST',
+      'DELETE',
+      'PATCH',
+      'QUERY',
+    ]),
+    allowHeaders: v.optional(oneOrMore(fieldName)),
+    exposeHeaders: v.optional(oneOrMore(fieldName), []),
+    credentials: v.optional(flag, false),
+    maxAge: v.optional(duration),
+  }),
+  v.check(
+    ({ origin, credentials }) => !credentials || typeof origin === 'function' || !origin.includes('*'),
+    'has credentials for every origin, which would let any site read as your users; list the origins',
+  ),
+)
+
+const isCorsField = (name: string) => name.startsWith('access-control-')
+
+function matches(pattern: string, origin: string): boolean {
+  const [start = '', end] = pattern.split('*')
+  if (end === undefined) return pattern === origin
+  return origin.startsWith(start) && origin.endsWith(end) && /^[\w.-]+$/.test(origin.slice(start.length, -end.length))
+}
+
+/**
+ * Answers preflights, and decides for each request who may read the reply. Whatever the origin said of that is replaced:
+ * on a hit, it was said to somebody else.
+ *
+ * @example
+ * cors({ origin: ['https://shop.example.com'], credentials: true })
+ */
+export const cors: (options?: CorsOptions) => Policy = definePolicy('cors', schema, (settings) => {
+  const { origin: allowed, allowMethods, allowHeaders, exposeHeaders, credentials, maxAge } = settings
+  const isOpen = typeof allowed !== 'function' && allowed.includes('*')
+  const varies = isOpen ? [] : ['Origin']
+  const exposed = exposeHeaders.length > 0 ? ['Access-Control-Expose-Headers', exposeHeaders.join(', ')] : []
+
+  function decide({ method, fields }: HttpRequest, origin: string | undefined): Decision {
+    const grant =
+      origin === undefined
+        ? []
+        : ['Access-Control-Allow-Origin', origin, ...(credentials ? ['Access-Control-Allow-Credentials', 'true'] : [])]
+    if (method !== 'OPTIONS' || getField(fields, 'access-control-request-method') === undefined) {
+      const own = origin === undefined ? grant : grant.concat(exposed)
+      return {
+        finish: (sent: Fields) => varyAlsoOn(filterFields(sent, (name) => !isCorsField(name)).concat(own), varies),
+      }
+    }
+    const headers = allowHeaders?.join(', ') ?? getField(fields, 'access-control-request-headers')
+    const terms = [
+      ...['Access-Control-Allow-Methods', allowMethods.join(', ')],
+      ...(headers ? ['Access-Control-Allow-Headers', headers] : []),
+      ...(maxAge === undefined ? [] : ['Access-Control-Max-Age', String(Math.floor(maxAge / SECOND))]),
+    ]
+    const answer = varyAlsoOn(origin === undefined ? [] : [...grant, ...terms], [
+      ...varies,
+      ...(allowHeaders ? [] : ['Access-Control-Request-Headers']),
+    ])
+    return { reply: { status: 204, fields: answer, body: null } }
+  }
+
+  const gate: Gate = (request, _, c) => {
+    const origin = getField(request.fields, 'origin')
+    if (isOpen || origin === undefined) return decide(request, isOpen ? '*' : undefined)
+    if (typeof allowed !== 'function')
+      return decide(request, allowed.some((pattern) => matches(pattern, origin)) ? origin : undefined)
+    const verdictOf = async () => allowed(origin, c as Context)
+    return verdictOf().then((verdict) => decide(request, verdict === true ? origin : verdict || undefined))
+  }
+  return { gate, needsContext: typeof allowed === 'function' }
+})

@@ -1,0 +1,45 @@
+import * as v from 'valibot'
+import { getField } from '../http/fields.ts'
+import { isSafeMethod } from '../http/message.ts'
+import { problemDocument } from '../http/problem.ts'
+import { oneOrMore, options, text } from '../support/schema.ts'
+import { definePolicy, type Policy } from './kit/define.ts'
+
+export interface CsrfOptions {
+  /** Other origins whose pages may write, such as `https://admin.example.com`. */
+  origin?: string | readonly string[]
+}
+
+const site = v.pipe(
+  text,
+  v.check(
+    (origin) => URL.canParse(origin) && new URL(origin).origin === origin,
+    'is not an origin; write one such as "https://example.com"',
+  ),
+)
+const schema = options({ origin: v.optional(oneOrMore(site), []) })
+
+/**
+ * Refuses a write or a WebSocket that a page on another origin has had a browser send. A client that is no browser says
+ * nothing of its origin, has nobody else's cookies, and is let through.
+ *
+ * @example
+ * csrf({ origin: 'https://admin.example.com' })
+ */
+export const csrf: (options?: CsrfOptions) => Policy = definePolicy('csrf', schema, ({ origin: trusted }) => ({
+  gate({ method, fields, host }) {
+    if (isSafeMethod(method) && getField(fields, 'upgrade') === undefined) return {}
+    const [from, origin] = [
+      getField(fields, 'sec-fetch-site'),
+      getField(fields, 'origin') ?? getField(fields, 'referer'),
+    ]
+    const sender = origin !== undefined && URL.canParse(origin) ? new URL(origin) : undefined
+    // The scheme is left out, since a proxy that is not trusted hides it.
+    const isOwn =
+      from === undefined ? origin === undefined || sender?.host === host : from === 'same-origin' || from === 'none'
+    if (isOwn || trusted.includes(sender?.origin ?? '')) return {}
+    return {
+      reply: problemDocument({ status: 403, code: 'cross-origin', detail: 'Pages on other origins may not do this.' }),
+    }
+  },
+}))

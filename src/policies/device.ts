@@ -1,0 +1,40 @@
+import * as v from 'valibot'
+import { addVariant } from '../cache/hono-context.ts'
+import { settableName } from '../http/field-schemas.ts'
+import { varyAlsoOn } from '../http/vary.ts'
+import { options } from '../support/schema.ts'
+import { definePolicy, type Policy } from './kit/define.ts'
+import { changeReply, setRequestFields } from './kit/messages.ts'
+
+export interface DeviceOptions {
+  /** Default `x-device`. */
+  header?: string
+}
+
+const schema = options({ header: v.optional(settableName, 'x-device') })
+
+function classOf(agent: string, mobileHint: string | undefined): 'mobile' | 'tablet' | 'desktop' {
+  if (mobileHint === '?1') return 'mobile'
+  if (/iPad|Tablet(?! PC)|Kindle|Silk/i.test(agent)) return 'tablet'
+  if (/Mobi|iPhone|iPod|Opera Mini/i.test(agent)) return 'mobile'
+  // On Android, only a phone's browser says Mobile.
+  return /Android/i.test(agent) ? 'tablet' : 'desktop'
+}
+
+/**
+ * Tells the origin `mobile`, `tablet` or `desktop`, keeps an entry for each, and sets `device`.
+ *
+ * @example
+ * device()
+ */
+export const device: (options?: DeviceOptions) => Policy = definePolicy('device', schema, ({ header }) => {
+  const run: Policy = async (c, next) => {
+    const kind = classOf(c.req.header('user-agent') ?? '', c.req.header('sec-ch-ua-mobile'))
+    c.set('device', kind)
+    addVariant(c, 'device', kind)
+    await setRequestFields(c, { [header]: kind })
+    await next()
+    changeReply(c, (fields) => varyAlsoOn(fields, ['User-Agent', 'Sec-CH-UA-Mobile']))
+  }
+  return { run, ownFields: [header] }
+})

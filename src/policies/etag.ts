@@ -1,0 +1,47 @@
+import * as v from 'valibot'
+import { replyOf, toResponse } from '../cache/web.ts'
+import { isNotModified, notModifiedFields } from '../http/conditional.ts'
+import { contentLength, getField, hasField, mediaType } from '../http/fields.ts'
+import { isRetrieval } from '../http/message.ts'
+import { discard, isStream, readUpTo } from '../support/bytes.ts'
+import { sha256 } from '../support/digest.ts'
+import { flag, options } from '../support/schema.ts'
+import { MAX_REWRITTEN } from './kit/bodies.ts'
+import { definePolicy, type Policy } from './kit/define.ts'
+import { replaceReply } from './kit/messages.ts'
+
+export interface EtagOptions {
+  weak?: boolean
+}
+
+/**
+ * Gives a reply that has no ETag one from its body, and answers 304 to it. For what is stored as it is sent, the cache
+ * rule `etag` does it once.
+ *
+ * @example
+ * policies: [etag(), transformJson({ omit: 'cost' })]
+ */
+export const etag: (options?: EtagOptions) => Policy = definePolicy(
+  'etag',
+  options({ weak: v.optional(flag, false) }),
+  ({ weak }) =>
+    async (c, next) => {
+      const condition = c.req.header('if-none-match')
+      await next()
+      if (!isRetrieval(c.req.method) || c.res.status !== 200) return
+      let reply = replyOf(c.res)
+      if (!hasField(reply.fields, 'etag')) {
+        const isEndless =
+          /event-stream|ndjson/.test(mediaType(reply.fields)) || (contentLength(reply.fields) ?? 0) > MAX_REWRITTEN
+        if (reply.body === null || isEndless) return
+        const body = await readUpTo(reply.body, MAX_REWRITTEN)
+        const own = isStream(body) ? [] : ['ETag', `${weak ? 'W/' : ''}"${(await sha256(body)).slice(0, 32)}"`]
+        reply = { ...reply, fields: [...reply.fields, ...own], body }
+        replaceReply(c, toResponse(reply))
+      }
+      const validators = { etag: getField(reply.fields, 'etag'), modifiedAt: 0, strongDate: false }
+      if (condition === undefined || !isNotModified(['If-None-Match', condition], validators, 0)) return
+      discard(reply.body)
+      replaceReply(c, toResponse({ status: 304, fields: notModifiedFields(reply.fields), body: null }))
+    },
+)

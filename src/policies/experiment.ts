@@ -1,0 +1,128 @@
+import type { Context } from 'hono'
+import * as v from 'valibot'
+import { addVariant, executionContextOf } from '../cache/hono-context.ts'
+import { waitUntilOf } from '../cache/web.ts'
+import { cookieValue, lastingCookie } from '../http/cookies.ts'
+import { keptPrivate } from '../http/downstream.ts'
+import { fieldName, settableName } from '../http/field-schemas.ts'
+import { getField } from '../http/fields.ts'
+import { pathMapper, pathTemplate } from '../http/path-map.ts'
+import { varyAlsoOn } from '../http/vary.ts'
+import { byKind, callback, mapOf, numberWithin, oneOf, options, positiveDuration, text } from '../support/schema.ts'
+import type { Duration } from '../support/units.ts'
+import { definePolicy, type Policy } from './kit/define.ts'
+import { changeReply, headOf, removeCookie, retarget, setRequestFields } from './kit/messages.ts'
+import { once, report, sceneOf } from './kit/scene.ts'
+import { Signer, secretsSchema } from './kit/signing.ts'
+
+export interface Exposure {
+  readonly experiment: string
+  readonly variant: string
+  /** The visitor was given the variant just now. */
+  readonly isNew: boolean
+  readonly path: string
+}
+
+export interface ExperimentOptions {
+  name: string
+  /** From names to weights. With a weight of 0, those who had a variant are given another. */
+  variants: Readonly<Record<string, number>>
+  /** Signs the cookie. The first signs, and any of them verifies. */
+  secret: string | readonly string[]
+  /** The field in which the origin gets the variant. Default `x-experiment-NAME`. */
+  header?: string
+  /** Default `experiment_NAME`. */
+  cookie?: string
+  /** Default `30d`. */
+  maxAge?: Duration
+  /** From variants to the paths that the origin is asked for, as in `/b/*`. */
+  rewrite?: Readonly<Record<string, string>>
+  /** Hears of each reply below 400, hits included. It is not waited for. `log` prints a line of JSON. */
+  onExposure?: 'log' | ((exposure: Exposure, c: Context) => unknown)
+}
+
+const word = v.pipe(text, v.regex(/^[\w-]{1,64}$/, 'is not a name of letters, digits, - and _'))
+
+const schema = v.pipe(
+  options({
+    name: word,
+    variants: v.pipe(
+      mapOf(word, numberWithin(0, 1_000_000)),
+      v.check((weights) => Object.values(weights).some(Boolean), 'has no weight above 0'),
+    ),
+    secret: secretsSchema,
+    header: v.optional(settableName),
+    cookie: v.optional(fieldName),
+    maxAge: v.optional(positiveDuration, '30d'),
+    rewrite: v.optional(mapOf(word, pathTemplate), {}),
+    onExposure: v.optional(byKind(oneOf('log'), { function: callback<(exposure: Exposure, c: Context) => unknown>() })),
+  }),
+  v.check(
+    ({ variants, rewrite }) => Object.keys(rewrite).every((name) => Object.hasOwn(variants, name)),
+    'has a rewrite for a variant that it lacks',
+  ),
+)
+
+const log = (exposure: Exposure) => console.log(JSON.stringify({ event: 'exposure', at: new Date(), ...exposure }))
+
+/**
+ * Gives each visitor a variant and keeps them to it. It sets `experiments`, from each one's name to its variant.
+ *
+ * @example
+ * experiment({ name: 'checkout', variants: { old: 90, new: 10 }, secret: process.env.COOKIE_SECRET })
+ */
+export const experiment: (options: ExperimentOptions) => Policy = definePolicy('experiment', schema, (settings) => {
+  const { name, maxAge, header = `x-experiment-${name}`, cookie = `experiment_${name}` } = settings
+  const weights = new Map(Object.entries(settings.variants).filter(([, weight]) => weight > 0))
+  const total = [...weights.values()].reduce((sum, weight) => sum + weight)
+  const rewrites = new Map(
+    Object.entries(settings.rewrite).map(([variant, template]) => [variant, pathMapper({ '/*': template })]),
+  )
+  const signer = new Signer(settings.secret)
+  const onExposure = settings.onExposure === 'log' ? log : settings.onExposure
+
+  async function assign(sent: string | undefined): Promise<{ variant: string; isNew: boolean }> {
+    const known = await signer.unseal(cookie, sent)
+    if (known !== undefined && weights.has(known)) return { variant: known, isNew: false }
+    let point = Math.random() * total
+    const drawn = [...weights].find(([, weight]) => {
+      point -= weight
+      return point < 0
+    })
+    return { variant: (drawn ?? [...weights].at(-1))?.[0] as string, isNew: true }
+  }
+
+  const run: Policy = async (c, next) => {
+    const scene = sceneOf(c)
+    // By name, so that a page and its includes agree even if their routes each have a copy of the policy.
+    const assignments = once(scene, experiment, () => new Map<string, ReturnType<typeof assign>>())
+    const isFirst = !assignments.has(name)
+    const assigning = assignments.get(name) ?? assign(cookieValue(getField(scene.request.fields, 'cookie'), cookie))
+    assignments.set(name, assigning)
+    const { variant, isNew } = await assigning
+
+    const { target, scheme } = headOf(c)
+    const { path } = c.req
+    c.set('experiments', { ...c.get('experiments'), [name]: variant })
+    addVariant(c, `experiment ${name}`, variant)
+    await removeCookie(c, cookie)
+    await setRequestFields(c, { [header]: variant })
+    await retarget(c, rewrites.get(variant)?.(target) ?? target)
+    await next()
+
+    const own =
+      isNew && isFirst
+        ? [
+            'Set-Cookie',
+            lastingCookie(cookie, await signer.seal(cookie, variant), { maxAge, isSecure: scheme === 'https' }),
+          ]
+        : []
+    changeReply(c, (fields) => [...varyAlsoOn(keptPrivate(fields), ['Cookie']), ...own])
+    if (!onExposure || !isFirst || c.res.status >= 400) return
+    const telling = (async () => onExposure({ experiment: name, variant, isNew, path }, c))().catch((error) =>
+      report(scene, error),
+    )
+    waitUntilOf(executionContextOf(c))?.(telling)
+  }
+  return { run, ownFields: [header], ownCookies: [cookie] }
+})

@@ -1,0 +1,55 @@
+import { decodeBase64 } from 'hono/utils/encode'
+import * as v from 'valibot'
+import { pathOf } from '../http/address.ts'
+import { fieldValue } from '../http/field-schemas.ts'
+import { isRetrieval } from '../http/message.ts'
+import { duration, options, text } from '../support/schema.ts'
+import { type Duration, SECOND } from '../support/units.ts'
+import { definePolicy, type Policy } from './kit/define.ts'
+
+export interface FaviconOptions {
+  /** Without it, the answer is 204. */
+  base64?: string
+  /** Default `image/x-icon`. */
+  type?: string
+  /** Default `1d`. */
+  maxAge?: Duration
+}
+
+const schema = options({
+  base64: v.optional(
+    v.pipe(
+      text,
+      v.transform((given) => given.replace(/\s/g, '')),
+      v.base64('is not base64'),
+    ),
+  ),
+  type: v.optional(fieldValue, 'image/x-icon'),
+  maxAge: v.optional(duration, '1d'),
+})
+
+/**
+ * Answers `/favicon.ico`, so that the origin is not asked.
+ *
+ * @example
+ * createGateway({ policies: [favicon()], routes })
+ */
+export const favicon: (options?: FaviconOptions) => Policy = definePolicy(
+  'favicon',
+  schema,
+  ({ base64, type, maxAge }) => {
+    const icon = base64 === undefined ? undefined : decodeBase64(base64)
+    const fields = [
+      'Cache-Control',
+      `public, max-age=${Math.floor(maxAge / SECOND)}`,
+      ...(icon ? ['Content-Type', type, 'Content-Length', String(icon.length)] : []),
+    ]
+    return {
+      answers: true,
+      gate: ({ method, target }) =>
+        isRetrieval(method) && pathOf(target) === '/favicon.ico'
+          ? { reply: { status: icon ? 200 : 204, fields, body: (method === 'GET' && icon) || null } }
+          : {},
+    }
+  },
+)

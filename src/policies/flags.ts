@@ -1,0 +1,59 @@
+import * as v from 'valibot'
+import { addVariant } from '../cache/hono-context.ts'
+import { fieldName } from '../http/field-schemas.ts'
+import { byKind, oneOrMore, options } from '../support/schema.ts'
+import { definePolicy, type Policy, refusal } from './kit/define.ts'
+import { liveValues, sourceSchema, type ValueSource } from './kit/live.ts'
+import { fieldText, setRequestFields } from './kit/messages.ts'
+
+export interface FlagsOptions {
+  /** Live values that the origin gets as `x-flag-KEY`. Each setting of them has its own entries. */
+  keys?: string | readonly string[]
+  /** Live values that must be on. Otherwise the route answers 404. */
+  require?: string | readonly string[]
+  values?: ValueSource
+}
+
+const names = oneOrMore(fieldName)
+const schema = byKind(
+  v.pipe(
+    names,
+    v.transform((keys) => ({ keys, require: [], values: undefined })),
+  ),
+  {
+    object: v.pipe(
+      options({ keys: v.optional(names, []), require: v.optional(names, []), values: sourceSchema }),
+      v.check(({ keys, require }) => keys.length + require.length > 0, 'needs keys or require'),
+    ),
+  },
+)
+
+/**
+ * Feature flags from live values. It sets `flags`.
+ *
+ * @example
+ * flags({ keys: ['new-search'] })
+ */
+export const flags: (options: FlagsOptions | string | readonly string[]) => Policy = definePolicy(
+  'flags',
+  schema,
+  ({ keys, require, values }) => {
+    const fieldOf = (key: string) => `x-flag-${key}`
+    const run: Policy = async (c, next) => {
+      const valueAt = await liveValues(c, values)
+      if (!require.every((key) => valueAt(key)))
+        throw refusal({ status: 404, code: 'no-route', detail: 'No route matches this request.' })
+      const current = keys.map((key) => [key, valueAt(key)] as const)
+      c.set('flags', { ...c.get('flags'), ...Object.fromEntries(current) })
+      if (keys.length > 0) addVariant(c, 'flags', current)
+      await setRequestFields(
+        c,
+        Object.fromEntries(
+          current.map(([key, value]) => [fieldOf(key), value === undefined ? undefined : fieldText(value)]),
+        ),
+      )
+      await next()
+    }
+    return { run, ownFields: keys.map(fieldOf) }
+  },
+)

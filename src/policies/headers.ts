@@ -1,0 +1,67 @@
+import type { Context } from 'hono'
+import * as v from 'valibot'
+import { addVariant } from '../cache/hono-context.ts'
+import { fieldValue, fieldValues, settableName } from '../http/field-schemas.ts'
+import { withoutFields } from '../http/fields.ts'
+import { byKind, callback, mapOf, oneOrMore, options } from '../support/schema.ts'
+import { definePolicy, type Policy } from './kit/define.ts'
+import { changeReply, setRequestFields } from './kit/messages.ts'
+
+type Computed = (c: Context) => string | undefined
+
+export interface FieldChanges {
+  remove?: string | readonly string[]
+  set?: Readonly<Record<string, string | Computed>>
+  append?: Readonly<Record<string, string>>
+}
+
+export interface HeadersOptions {
+  /** What is set here joins the key, since it may change the reply. For an origin's API key, use the upstream's `headers`. */
+  request?: FieldChanges
+  response?: FieldChanges
+}
+
+const changes = v.optional(
+  options({
+    remove: v.optional(oneOrMore(v.pipe(settableName, v.toLowerCase())), []),
+    set: v.optional(mapOf(settableName, byKind(fieldValue, { function: callback<Computed>() })), {}),
+    append: v.optional(fieldValues, {}),
+  }),
+)
+const schema = options({ request: changes, response: changes })
+
+const valuesFor = (c: Context, set: NonNullable<FieldChanges['set']>) =>
+  Object.entries(set).map(([name, value]) => [name, typeof value === 'function' ? value(c) : value] as const)
+
+/**
+ * Removes, sets and adds to fields, in that order.
+ *
+ * @example
+ * headers({ response: { set: { 'X-Robots-Tag': 'noindex' }, remove: ['Server'] } })
+ */
+export const headers: (options: HeadersOptions) => Policy = definePolicy(
+  'headers',
+  schema,
+  ({ request, response }) =>
+    async (c, next) => {
+      if (request) {
+        const values = valuesFor(c, request.set)
+        await setRequestFields(c, Object.fromEntries([...request.remove.map((name) => [name, undefined]), ...values]))
+        for (const [name, value] of Object.entries(request.append)) {
+          await setRequestFields(c, {
+            [name]: [c.req.header(name), value].filter(Boolean).join(name.toLowerCase() === 'cookie' ? '; ' : ', '),
+          })
+        }
+        addVariant(c, 'headers', [values, request.append])
+      }
+      await next()
+      if (!response) return
+      const values = valuesFor(c, response.set)
+      const replaced = [...response.remove, ...values.map(([name]) => name.toLowerCase())]
+      const added = [
+        ...values.flatMap(([name, value]) => (value === undefined ? [] : [name, value])),
+        ...Object.entries(response.append).flat(),
+      ]
+      changeReply(c, (fields) => [...withoutFields(fields, ...replaced), ...added])
+    },
+)

@@ -1,0 +1,153 @@
+import type { Context, Next } from 'hono'
+import * as v from 'valibot'
+import { memory } from '../backend/memory/index.ts'
+import type { Backend } from '../backend/ports.ts'
+import { backendSchema } from '../backend/users.ts'
+import { callerIn } from '../cache/hono-context.ts'
+import { replyOf, toResponse } from '../cache/web.ts'
+import type { Scene } from '../gateway/policy.ts'
+import { withCacheStatus } from '../http/cache-status.ts'
+import { getField, withoutFields } from '../http/fields.ts'
+import { isSafeMethod } from '../http/message.ts'
+import type { Problem } from '../http/problem.ts'
+import { isStream, readUpTo } from '../support/bytes.ts'
+import { sha256 } from '../support/digest.ts'
+import { hasCode, wasNeverSent } from '../support/errors.ts'
+import { durationWithin, flag, options, size } from '../support/schema.ts'
+import type { Duration, Size } from '../support/units.ts'
+import { definePolicy, type Policy, refusal } from './kit/define.ts'
+import { Ledger } from './kit/ledger.ts'
+import { headOf, replaceReply, requestBytes, setRequestFields } from './kit/messages.ts'
+import { clientAddressOf, report, sceneOf } from './kit/scene.ts'
+
+export interface IdempotencyOptions {
+  /** How long a key is remembered. Default `24h`. */
+  ttl?: Duration
+  /** How long a repeat waits for the first to finish, before it gets 409. Default `10s`. */
+  wait?: Duration
+  /** Refuses a write that has no key. */
+  required?: boolean
+  /** The bound on the request's body, and on the reply that is kept. Default `1MB`. */
+  maxSize?: Size
+  /** Default the gateway's. */
+  backend?: Backend
+}
+
+const schema = options({
+  ttl: v.optional(durationWithin('1s', '30d'), '24h'),
+  wait: v.optional(durationWithin('0s', '10m'), '10s'),
+  required: v.optional(flag, false),
+  maxSize: v.optional(size, '1MB'),
+  backend: v.optional(backendSchema),
+})
+
+const MAX_KEY = 255
+const BAD_KEY: Problem = {
+  status: 400,
+  code: 'idempotency-key',
+  detail: `Send an Idempotency-Key of 1 to ${MAX_KEY} characters.`,
+}
+const REUSED: Problem = {
+  status: 422,
+  code: 'idempotency-key-reused',
+  detail: 'This key was used for another request.',
+}
+const IN_PROGRESS: Problem = {
+  status: 409,
+  code: 'idempotency-in-progress',
+  detail: 'A request with this key is still in progress.',
+  fields: ['Retry-After', '1'],
+}
+const NOT_KEPT: Problem = {
+  status: 409,
+  code: 'idempotency-reply-lost',
+  detail: 'A request with this key was made, but its reply was not kept.',
+}
+const UNAVAILABLE: Problem = {
+  status: 503,
+  code: 'idempotency-unavailable',
+  detail: 'Keys cannot be checked just now.',
+  fields: ['Retry-After', '1'],
+}
+
+/**
+ * A write with an Idempotency-Key runs at most once for its caller, and repeats get the same reply.
+ *
+ * @example
+ * { path: '/orders', policies: [jwt({ secret }), idempotency()], upstream }
+ */
+export const idempotency: (options?: IdempotencyOptions) => Policy = definePolicy('idempotency', schema, (settings) => {
+  const { ttl, wait, required, maxSize } = settings
+  let ownBackend: Backend | undefined
+  const backendFor = ({ services }: Scene) => {
+    if (!settings.backend && !services) ownBackend ??= memory()
+    return (settings.backend ?? services?.backend ?? ownBackend) as Backend
+  }
+
+  async function execute(
+    c: Context,
+    next: Next,
+    { ledger, key, fingerprint }: { ledger: Ledger; key: string; fingerprint: string },
+  ) {
+    const scene = sceneOf(c)
+    // A client that gives up is the very one that will ask again.
+    scene.isDetached = true
+    // The repeat may take other codings.
+    await setRequestFields(c, { 'accept-encoding': 'identity' })
+    await next()
+    const failed = (error: unknown) => report(scene, error)
+    const isRefused = c.res.status === 429 || c.res.status === 503 || (c.error !== undefined && c.res.status < 500)
+    if (isRefused || wasNeverSent(scene.failure)) return ledger.unclaim(key, ttl).catch(failed)
+    const reply = replyOf(c.res)
+    const body = await readUpTo(reply.body, maxSize)
+    replaceReply(c, toResponse({ ...reply, body }))
+    const fields = withoutFields(reply.fields, 'set-cookie', 'date', 'cache-status')
+    if (!isStream(body)) await ledger.save(key, ttl, { fingerprint, status: reply.status, fields, body }).catch(failed)
+  }
+
+  return async (c, next) => {
+    const sent = c.req.header('idempotency-key')?.replace(/^"(.*)"$/, '$1')
+    if (isSafeMethod(c.req.method) || (sent === undefined && !required)) return next()
+    if (!sent || sent.length > MAX_KEY) throw refusal(BAD_KEY)
+    const body = await requestBytes(c, maxSize)
+    if (!body) throw refusal({ status: 413, code: 'body-too-large', detail: `The body may have ${maxSize} bytes.` })
+    const scene = sceneOf(c)
+    const { method, host, target } = headOf(c)
+    const key = await sha256(JSON.stringify(['idempotency', host, callerOf(c, scene), sent]))
+    const fingerprint = await sha256(JSON.stringify([method, target, await sha256(body)]))
+    const ledger = Ledger.of(backendFor(scene))
+
+    let hasRun = false
+    async function once(): Promise<void> {
+      if (await ledger.claim(key, ttl)) {
+        hasRun = true
+        return execute(c, next, { ledger, key, fingerprint })
+      }
+      const recorded = await ledger.find(key)
+      if (recorded?.fingerprint !== fingerprint) throw refusal(recorded ? REUSED : NOT_KEPT)
+      const replayed = { ...recorded, fields: [...recorded.fields, 'Idempotent-Replayed', 'true'] }
+      c.res = toResponse(withCacheStatus(replayed, { outcome: 'BYPASS', detail: 'replayed' }))
+    }
+    await ledger.locks
+      .withLock(`idempotency:${key}`, { ttl: '5s', wait: `${wait}ms`, signal: c.req.raw.signal }, once)
+      .catch((error) => {
+        // The claim is what keeps a second execution out, so the reply stands though the lock did not last.
+        if (hasCode(error, 'lock-lost') && hasRun && c.finalized) return
+        if (hasCode(error, 'lock-busy', 'too-many-waiters')) throw refusal(IN_PROGRESS)
+        if (hasRun || !hasCode(error, 'coordinator-unreachable', 'overloaded', 'lock-lost')) throw error
+        report(scene, error)
+        throw refusal(UNAVAILABLE)
+      })
+  }
+})
+
+/** Whatever credentials the origin may know the caller by. An address stands in only if there are none. */
+function callerOf(c: Context, scene: Scene): unknown {
+  const { identity } = callerIn(c)
+  if (identity !== undefined) return identity
+  const credentials = ['authorization', 'x-api-key', 'cookie'].map((name) => getField(scene.request.fields, name))
+  const [authorization, apiKey, cookie] = credentials
+  // Cookies come and go between a request and its repeat, so they count only if there is nothing better.
+  if (authorization ?? apiKey) return [authorization, apiKey]
+  return cookie ? { cookie } : { address: clientAddressOf(scene) }
+}

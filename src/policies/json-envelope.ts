@@ -1,0 +1,75 @@
+import * as v from 'valibot'
+import { mediaType } from '../http/fields.ts'
+import type { Reply } from '../http/message.ts'
+import { STATUS_TITLES } from '../http/problem.ts'
+import { mapOf, options, text } from '../support/schema.ts'
+import { asText, isJson, rewriteBody } from './kit/bodies.ts'
+import { definePolicy, type Policy } from './kit/define.ts'
+import { parseExact, stringifyExact } from './kit/exact-json.ts'
+import { claimAt } from './kit/identity.ts'
+
+/** Each is the envelope itself, in which `$status`, `$data`, `$message` and `$requestId` stand for those of the reply. */
+export interface JsonEnvelopeOptions {
+  /** Default `{ code: '$status', data: '$data' }`. */
+  success?: Readonly<Record<string, unknown>>
+  /** For a status of 400 or more. Default `{ code: '$status', message: '$message' }`. */
+  failure?: Readonly<Record<string, unknown>>
+}
+
+const shape = mapOf(text, v.unknown())
+const schema = options({
+  success: v.optional(shape, { code: '$status', data: '$data' }),
+  failure: v.optional(shape, { code: '$status', message: '$message' }),
+})
+
+function filled(part: unknown, places: Record<string, unknown>): unknown {
+  if (typeof part === 'string') return Object.hasOwn(places, part) ? (places[part] ?? null) : part
+  if (Array.isArray(part)) return part.map((item) => filled(item, places))
+  if (typeof part !== 'object' || part === null) return part
+  return Object.fromEntries(Object.entries(part).map(([name, value]) => [name, filled(value, places)]))
+}
+
+/** An error page that is not JSON may show a stack, so none of it is used. */
+function dataOf(body: string, { status, fields }: Reply): unknown {
+  if (body === '' || (status >= 400 && !isJson(fields))) return null
+  if (mediaType(fields) === 'text/plain') return body
+  try {
+    return parseExact(body)
+  } catch (error) {
+    if (status < 400) throw error
+    return null
+  }
+}
+
+/**
+ * Puts JSON and plain text replies, and every error, in one shape. The status stays as it was.
+ *
+ * @example
+ * jsonEnvelope({ success: { ok: true, result: '$data' }, failure: { ok: false, error: '$message' } })
+ */
+export const jsonEnvelope: (options?: JsonEnvelopeOptions) => Policy = definePolicy(
+  'jsonEnvelope',
+  schema,
+  ({ success, failure }) =>
+    (c, next) => {
+      const wrap = (body: string, reply: Reply) => {
+        const { status } = reply
+        const data = dataOf(body, reply)
+        const said = ['detail', 'message', 'error']
+          .map((name) => claimAt(data, name))
+          .find((value) => typeof value === 'string')
+        const message = said ?? STATUS_TITLES[status] ?? (status < 400 ? 'OK' : 'Error')
+        return stringifyExact(
+          filled(status < 400 ? success : failure, {
+            $status: status,
+            $data: data,
+            $message: message,
+            $requestId: c.get('requestId'),
+          }),
+        )
+      }
+      const appliesTo = ({ status, fields }: Reply) =>
+        status >= 400 || (status < 300 && (isJson(fields) || mediaType(fields) === 'text/plain'))
+      return rewriteBody(c, next, { appliesTo, rewrite: asText(wrap, 'application/json; charset=utf-8') })
+    },
+)

@@ -1,0 +1,218 @@
+import type { Context } from 'hono'
+import { importSPKI, importX509, type JWTPayload, type JWTVerifyGetKey, jwtVerify } from 'jose'
+import * as v from 'valibot'
+import { cookieValue } from '../http/cookies.ts'
+import { fieldName, settableName } from '../http/field-schemas.ts'
+import { isRetrieval } from '../http/message.ts'
+import { locationTemplate } from '../http/path-map.ts'
+import { varyAlsoOn } from '../http/vary.ts'
+import { hasCode } from '../support/errors.ts'
+import {
+  callback,
+  duration,
+  flag,
+  mapOf,
+  oneOf,
+  oneOrMore,
+  options,
+  positiveDuration,
+  secret,
+  text,
+} from '../support/schema.ts'
+import { type Duration, SECOND } from '../support/units.ts'
+import { definePolicy, exceptionOf, type Policy, refusal } from './kit/define.ts'
+import { admit, claimAt } from './kit/identity.ts'
+import { rotatingKeys } from './kit/key-set.ts'
+import { changeReply, fieldText, removeCookie, setRequestFields } from './kit/messages.ts'
+import { report, sceneOf } from './kit/scene.ts'
+import { utf8 } from './kit/signing.ts'
+
+export interface JwtOptions {
+  /** Give one of these three: a shared secret, a public key or certificate in PEM, or the URL of a key set. */
+  secret?: string
+  publicKey?: string
+  jwksUri?: string
+  /** How long a key set is used before it is fetched again. Default `10m`. */
+  jwksMaxAge?: Duration
+  /** Default HS256 for a secret, and otherwise any that uses a public key. */
+  algorithms?: readonly string[]
+  /** Checked only if given. */
+  issuer?: string | readonly string[]
+  audience?: string | readonly string[]
+  clockTolerance?: Duration
+  /** Default `authorization`, with `Bearer`. */
+  header?: string
+  /** Read if the header is absent. */
+  cookie?: string
+  /** Lets a request through as anonymous if it has no token, or only a cookie that is no good. */
+  optional?: boolean
+  isRevoked?: (claims: JWTPayload, c: Context) => boolean | Promise<boolean>
+  /** Sends a GET there in place of a 401, with the path that it asked for as `next`. */
+  loginUrl?: string
+  /** When less than this is left, the reply has `X-Token-Expires-In`, in seconds. */
+  expiryWarning?: Duration
+  /** From claims to the request fields that the origin gets them in. */
+  forwardClaims?: Readonly<Record<string, string>>
+}
+
+export const SHARED = ['HS256', 'HS384', 'HS512'] as const
+export const PUBLIC = [
+  'RS256',
+  'RS384',
+  'RS512',
+  'PS256',
+  'PS384',
+  'PS512',
+  'ES256',
+  'ES384',
+  'ES512',
+  'EdDSA',
+  'Ed25519',
+] as const
+
+/** Were a public key taken for a secret, anybody could sign with it. */
+export const sharedSecret = secret(
+  /^(?!\s*-----BEGIN).+$/s,
+  'is not a shared secret; put a number in quotes, and PEM under its own option',
+)
+
+const schema = v.pipe(
+  options({
+    secret: v.optional(sharedSecret),
+    publicKey: v.optional(
+      secret(/^\s*-----BEGIN (PUBLIC KEY|CERTIFICATE)-----/, 'is not a PUBLIC KEY or a CERTIFICATE in PEM'),
+    ),
+    jwksUri: v.optional(
+      v.pipe(
+        text,
+        v.check((url) => /^https?:/.test(url) && URL.canParse(url), 'is not an http or https URL'),
+      ),
+    ),
+    jwksMaxAge: v.optional(positiveDuration, '10m'),
+    algorithms: v.optional(oneOrMore(oneOf(...SHARED, ...PUBLIC))),
+    issuer: v.optional(oneOrMore(text)),
+    audience: v.optional(oneOrMore(text)),
+    clockTolerance: v.optional(duration, 0),
+    header: v.optional(fieldName, 'authorization'),
+    cookie: v.optional(fieldName),
+    optional: v.optional(flag, false),
+    isRevoked: v.optional(callback<NonNullable<JwtOptions['isRevoked']>>()),
+    loginUrl: v.optional(locationTemplate),
+    expiryWarning: v.optional(duration),
+    forwardClaims: v.optional(mapOf(text, settableName), {}),
+  }),
+  v.check(
+    (given) => [given.secret, given.publicKey, given.jwksUri].filter(Boolean).length === 1,
+    'needs one of secret, publicKey and jwksUri',
+  ),
+  v.check(
+    ({ secret, algorithms = [] }) => algorithms.every((name) => name.startsWith('HS') === (secret !== undefined)),
+    'has algorithms that do not suit its key: HS ones go with a secret, and no others do',
+  ),
+)
+
+type Settings = v.InferOutput<typeof schema>
+
+/**
+ * Verifies a JSON Web Token, and sets `jwtPayload`.
+ *
+ * @example
+ * jwt({ jwksUri: 'https://id.example.com/jwks', audience: 'shop', forwardClaims: { sub: 'x-user-id' } })
+ */
+export const jwt: (options: JwtOptions) => Policy = definePolicy('jwt', schema, (settings) => {
+  const { header, cookie, optional, expiryWarning, forwardClaims } = settings
+  const verify = verifier(settings)
+  const forward = (c: Context, claims: JWTPayload | undefined) => {
+    const values = Object.entries(forwardClaims).map(([claim, field]) => [field, claimAt(claims, claim)] as const)
+    return setRequestFields(
+      c,
+      Object.fromEntries(values.map(([field, value]) => [field, value === undefined ? undefined : fieldText(value)])),
+    )
+  }
+
+  const run: Policy = async (c, next) => {
+    const sent = c.req.header(header)
+    const inHeader =
+      /^Bearer +(.*)$/i.exec(sent ?? '')?.[1] ?? (header.toLowerCase() === 'authorization' ? undefined : sent)
+    const token = inHeader ?? (cookie && cookieValue(c.req.header('cookie'), cookie))
+    const claims = token ? await verify(token, c) : undefined
+    await forward(c, claims)
+    if (!claims) {
+      if (!optional || inHeader !== undefined)
+        throw refuse(c, settings, { hasToken: !!token, isBrowser: inHeader === undefined })
+      if (cookie) await removeCookie(c, cookie)
+      await next()
+      return changeReply(c, (fields) => varyAlsoOn(fields, cookie ? [header, 'Cookie'] : [header]))
+    }
+    c.set('jwtPayload', claims)
+    await admit(c, next)
+    const left = (claims.exp ?? Number.POSITIVE_INFINITY) * SECOND - Date.now()
+    if (left < (expiryWarning ?? Number.NEGATIVE_INFINITY))
+      c.header('X-Token-Expires-In', String(Math.max(0, Math.floor(left / SECOND))))
+  }
+  return { run, ownFields: Object.values(forwardClaims) }
+})
+
+/** Resolves with nothing for a token that is no good. */
+function verifier(settings: Settings): (token: string, c: Context) => Promise<JWTPayload | undefined> {
+  const { secret, issuer, audience, clockTolerance, isRevoked } = settings
+  const algorithms = settings.algorithms ?? (secret ? ['HS256'] : [...PUBLIC])
+  const key = keyOf(settings)
+  return async (token, c) => {
+    const verified = await jwtVerify(token, key, {
+      algorithms,
+      issuer,
+      audience,
+      clockTolerance: clockTolerance / SECOND,
+    }).catch((error) => {
+      if (!hasCode(error, 'origin-unavailable')) return undefined
+      // The token may well be good, and a 401 would have its client throw it away.
+      report(sceneOf(c), error)
+      throw refusal({
+        status: 503,
+        code: 'keys-unavailable',
+        detail: 'Tokens cannot be checked just now.',
+        fields: ['Retry-After', '1'],
+      })
+    })
+    return verified && !(await isRevoked?.(verified.payload, c)) ? verified.payload : undefined
+  }
+}
+
+function keyOf({ secret, publicKey = '', jwksUri, jwksMaxAge }: Settings): JWTVerifyGetKey {
+  if (jwksUri) return rotatingKeys(jwksUri, jwksMaxAge)
+  const byAlgorithm = new Map<string, CryptoKey>()
+  const load = (alg: string) => {
+    if (secret)
+      return crypto.subtle.importKey('raw', utf8(secret), { name: 'HMAC', hash: `SHA-${alg.slice(2)}` }, false, [
+        'verify',
+      ])
+    return (publicKey.includes('CERTIFICATE') ? importX509 : importSPKI)(publicKey.trim(), alg)
+  }
+  // jose has refused any algorithm that is not on the list by now.
+  return async ({ alg }) => {
+    const key = byAlgorithm.get(alg) ?? (await load(alg))
+    byAlgorithm.set(alg, key)
+    return key
+  }
+}
+
+function refuse(
+  c: Context,
+  { loginUrl }: Settings,
+  { hasToken, isBrowser }: { hasToken: boolean; isBrowser: boolean },
+): Error {
+  if (loginUrl && isBrowser && isRetrieval(c.req.method)) {
+    // Only ever a path, and never one that a browser would read as a host.
+    const next = encodeURIComponent(sceneOf(c).request.target.replace(/^\/+/, '/'))
+    const location = `${loginUrl.replace(/[^!-~]+/g, encodeURIComponent)}${loginUrl.includes('?') ? '&' : '?'}next=${next}`
+    return exceptionOf({ status: 302, fields: ['Location', location, 'Cache-Control', 'no-store'], body: null })
+  }
+  const fields = ['WWW-Authenticate', hasToken ? 'Bearer error="invalid_token"' : 'Bearer']
+  return refusal({
+    status: 401,
+    code: 'unauthorized',
+    detail: hasToken ? 'The token is not valid.' : 'A token is needed.',
+    fields,
+  })
+}

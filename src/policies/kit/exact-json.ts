@@ -1,0 +1,32 @@
+// JSON in which a whole number too large for a double, such as a 64-bit id, is a bigint and so comes back unchanged.
+
+import { randomHex } from '../../support/digest.ts'
+import { cannotCompose } from './bodies.ts'
+
+const STRING_OR_NUMBER = /"[^"\\]*(?:\\.[^"\\]*)*"|-?\d[\d.eE+-]*/g
+
+export function parseExact(text: string): unknown {
+  try {
+    const plain = JSON.parse(text)
+    if (!/\d{16}/.test(text)) return plain
+    const mark = randomHex(8)
+    const isInexact = (token: string) => /^-?\d{16,400}$/.test(token) && !Number.isSafeInteger(Number(token))
+    const marked = text.replace(STRING_OR_NUMBER, (token) => (isInexact(token) ? `"${mark}${token}"` : token))
+    return JSON.parse(marked, (_, value) =>
+      typeof value === 'string' && value.startsWith(mark) ? BigInt(value.slice(mark.length)) : value,
+    )
+  } catch {
+    // The parser's own message would quote the body.
+    throw cannotCompose('A reply that is labelled as JSON is not')
+  }
+}
+
+export function stringifyExact(value: unknown): string {
+  let mark: string | undefined
+  const text = JSON.stringify(value ?? null, (_, part) => {
+    if (typeof part !== 'bigint') return part
+    mark ??= randomHex(8)
+    return `${mark}${part}`
+  })
+  return mark ? text.replace(new RegExp(`"${mark}(-?\\d+)"`, 'g'), '$1') : text
+}

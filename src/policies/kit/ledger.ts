@@ -1,0 +1,97 @@
+import { BoundedMap } from '../../backend/memory/bounded-map.ts'
+import type { Backend, Store } from '../../backend/ports.ts'
+import { Reach } from '../../backend/reach.ts'
+import { partOf } from '../../backend/users.ts'
+import type { Fields } from '../../http/fields.ts'
+import { type Locks, locksOver } from '../../locks/locks.ts'
+import { TableService } from '../../locks/table-service.ts'
+import { concat } from '../../support/bytes.ts'
+import { Checksum } from '../../support/digest.ts'
+import { ForeshoreError } from '../../support/errors.ts'
+import { MB } from '../../support/units.ts'
+
+const FORMAT = 1
+const CHECKSUM_LENGTH = 14
+const IN_MEMORY = 64 * MB
+
+export interface Recorded {
+  /** A digest of the request that it answered. */
+  readonly fingerprint: string
+  readonly status: number
+  readonly fields: Fields
+  readonly body: Uint8Array
+}
+
+const ledgers = new WeakMap<Backend, Ledger>()
+
+/**
+ * What has been done under each idempotency key. A store may lose a reply, so that a key has been used is kept apart
+ * from that, in a counter.
+ */
+export class Ledger {
+  readonly locks: Locks
+  readonly #backend: Backend
+  readonly #store: Pick<Store, 'get' | 'put'>
+  readonly #reach = new Reach()
+
+  static of(backend: Backend): Ledger {
+    const ledger = ledgers.get(backend) ?? new Ledger(backend)
+    ledgers.set(backend, ledger)
+    return ledger
+  }
+
+  private constructor(backend: Backend) {
+    this.#backend = backend
+    this.#store = backend.stores.at(-1) ?? inMemory()
+    this.locks = locksOver(new TableService(partOf(backend, 'locks')), async () => {})
+  }
+
+  /** Resolves with whether this is the key's first use. */
+  async claim(key: string, ttl: number): Promise<boolean> {
+    const verdict = await this.#count(key, ttl, 1)
+    if (verdict === 'full') throw new ForeshoreError('overloaded', 'Too many keys are being counted already')
+    return verdict.allowed
+  }
+
+  async unclaim(key: string, ttl: number): Promise<void> {
+    await this.#count(key, ttl, -1)
+  }
+
+  async save(key: string, ttl: number, { body, ...head }: Recorded): Promise<void> {
+    const savedAt = this.#backend.clock.now()
+    const rest = concat([
+      new TextEncoder().encode(`${JSON.stringify({ format: FORMAT, until: savedAt + ttl, ...head })}\n`),
+      body,
+    ])
+    const bytes = concat([new TextEncoder().encode(String(new Checksum().add(rest))), rest])
+    await this.#reach.call(this.#store.put(key, bytes, { ttl, rank: Date.now() * 1000 }))
+  }
+
+  async find(key: string): Promise<Recorded | undefined> {
+    const bytes = await this.#reach.call(this.#store.get(key))
+    const textOf = (part: Uint8Array) => new TextDecoder().decode(part)
+    const rest = bytes?.subarray(CHECKSUM_LENGTH)
+    if (!bytes || !rest || textOf(bytes.subarray(0, CHECKSUM_LENGTH)) !== String(new Checksum().add(rest)))
+      return undefined
+    const split = rest.indexOf(10)
+    const { format, until, ...head } = JSON.parse(textOf(rest.subarray(0, split)))
+    return format === FORMAT && until > this.#backend.clock.now() ? { ...head, body: rest.slice(split + 1) } : undefined
+  }
+
+  #count(key: string, window: number, cost: number) {
+    return this.#reach.call(
+      partOf(this.#backend, 'counters').take(key, { algorithm: 'fixed-window', limit: 1, window, cost }),
+    )
+  }
+}
+
+function inMemory(): Pick<Store, 'get' | 'put'> {
+  const values = new BoundedMap<Uint8Array>(IN_MEMORY)
+  return {
+    get: async (key) => values.get(key),
+    async put(key, value) {
+      values.set(key, value, value.length)
+      return true
+    },
+  }
+}

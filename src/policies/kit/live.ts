@@ -1,0 +1,27 @@
+import type { Context } from 'hono'
+import * as v from 'valibot'
+import { ForeshoreError } from '../../support/errors.ts'
+import type { Json } from '../../values/json.ts'
+import { sceneOf } from './scene.ts'
+
+/** What `createValues` gives, or anything else that has its `get`. A gateway needs none: it uses its backend's. */
+export interface ValueSource {
+  get(key: never): unknown
+}
+
+export const sourceSchema = v.optional(
+  v.custom<ValueSource>((input) => typeof Object(input).get === 'function', 'is not what createValues resolves with'),
+)
+
+export async function liveValues(
+  c: Context,
+  given: ValueSource | undefined,
+): Promise<(key: string) => Json | undefined> {
+  if (given) return (key) => given.get(key as never) as Json | undefined
+  const replica = await sceneOf(c).services?.values()
+  if (replica) return (key) => replica.entries.get(key)?.value
+  throw new ForeshoreError(
+    'invalid-options',
+    'Outside a gateway, flags, maintenance and redirects need the values option',
+  )
+}

@@ -1,0 +1,118 @@
+// Changes to the request and the reply of a Hono context.
+
+import type { Context } from 'hono'
+import { bodyIn } from '../../cache/hono-context.ts'
+import { fieldsOf, fromRequest, headersOf } from '../../cache/web.ts'
+import { dashed } from '../../gateway/forwarding.ts'
+import { sceneIn } from '../../gateway/policy.ts'
+import { pathOf, urlOf } from '../../http/address.ts'
+import { type Cookie, joinCookies, parseCookies } from '../../http/cookies.ts'
+import type { Fields } from '../../http/fields.ts'
+import { type HttpRequest, isRetrieval } from '../../http/message.ts'
+import { type Body, isStream, readUpTo, toWebBody } from '../../support/bytes.ts'
+import { ForeshoreError } from '../../support/errors.ts'
+
+export function headOf(c: Context): HttpRequest {
+  return { ...fromRequest(c.req.raw), body: null }
+}
+
+async function replaceRequest(
+  c: Context,
+  changes: { url?: string; headers?: Headers; body?: Body; signal?: AbortSignal },
+) {
+  const { raw } = c.req
+  const { url = raw.url, headers = raw.headers, signal = raw.signal } = changes
+  const given = changes.body ?? (raw.bodyUsed ? await bodyIn(c) : undefined)
+  const body = isRetrieval(raw.method) ? null : given === undefined ? raw.body : toWebBody(given)
+  const init = { method: raw.method, headers, body, signal, duplex: 'half', cf: (raw as { cf?: unknown }).cf }
+  c.req.raw = new Request(url, init)
+}
+
+export function replaceSignal(c: Context, signal: AbortSignal): Promise<void> {
+  return replaceRequest(c, { signal })
+}
+
+/** Sets each field, or with no value removes it. Either way its other spellings go, which some origins would read. */
+export async function setRequestFields(
+  c: Context,
+  values: Readonly<Record<string, string | undefined>>,
+): Promise<void> {
+  const names = Object.keys(values).map(dashed)
+  function apply(headers: Headers): Headers {
+    for (const name of [...headers.keys()]) if (names.includes(dashed(name))) headers.delete(name)
+    for (const [name, value] of Object.entries(values)) if (value !== undefined) headers.set(name, value)
+    return headers
+  }
+  try {
+    apply(c.req.raw.headers)
+  } catch {
+    // The fields of a request that a platform has made are often fixed.
+    await replaceRequest(c, { headers: apply(new Headers(c.req.raw.headers)) })
+  }
+}
+
+export function setCookies(c: Context, cookies: readonly Pick<Cookie, 'text'>[]): Promise<void> {
+  return setRequestFields(c, { cookie: joinCookies(cookies) })
+}
+
+export function removeCookie(c: Context, name: string): Promise<void> {
+  return setCookies(
+    c,
+    parseCookies(c.req.header('cookie')).filter((cookie) => cookie.name !== name),
+  )
+}
+
+export async function retarget(c: Context, target: string): Promise<void> {
+  const head = headOf(c)
+  if (target === head.target) return
+  await replaceRequest(c, { url: urlOf({ ...head, target }) })
+  c.req.path = pathOf(target)
+}
+
+export function withoutParameter(target: string, name: string): string {
+  const path = pathOf(target)
+  const kept = target
+    .slice(path.length + 1)
+    .split('&')
+    .filter((each) => each !== '' && !new URLSearchParams(each).has(name))
+  return kept.length === 0 ? path : `${path}?${kept.join('&')}`
+}
+
+/** A Request cannot hold the body of a GET, so no policy can vouch for one. */
+export function refuseHiddenBody(c: Context): void {
+  const request = sceneIn(c)?.request
+  if (request && isRetrieval(request.method) && request.body !== null) {
+    throw new ForeshoreError('invalid-request', `This route does not take a ${request.method} with a body`)
+  }
+}
+
+/** The request's body, which is still there for whatever comes next. Nothing if it is longer than `limit`. */
+export async function requestBytes(c: Context, limit: number): Promise<Uint8Array<ArrayBuffer> | undefined> {
+  refuseHiddenBody(c)
+  if (Number(c.req.header('content-length')) > limit) return undefined
+  const hasBody = c.req.raw.body !== null
+  const body = await readUpTo(await bodyIn(c), limit)
+  if (hasBody) await replaceRequest(c, { body })
+  return isStream(body) ? undefined : (body as Uint8Array<ArrayBuffer>)
+}
+
+/** In place of the reply. Hono's own setter would lay the old fields over it. */
+export function replaceReply(c: Context, response: Response): void {
+  c.res = undefined
+  c.res = response
+}
+
+export function changeReply(c: Context, change: (fields: Fields) => Fields): void {
+  const { status, statusText, headers, body } = c.res
+  // The reply to an upgrade carries a socket, which no copy of it would.
+  if (status === 101) return
+  replaceReply(c, new Response(body, { status, statusText, headers: headersOf(change(fieldsOf(headers))) }))
+}
+
+/** For a field: JSON for anything but text, and with whatever is not printable ASCII percent-encoded. */
+export function fieldText(value: unknown): string {
+  const isFlat = Array.isArray(value) && value.every((item) => typeof item === 'string' && !item.includes(','))
+  const text = typeof value === 'string' ? value : isFlat ? value.join(',') : JSON.stringify(value)
+  // The percent sign and spaces at the ends are escaped too, so that two values never become one.
+  return text.replace(/\p{Cs}/gu, '\uFFFD').replace(/[^ -$&-~]+|^ +| +$/g, encodeURIComponent)
+}

@@ -1,0 +1,58 @@
+import type { Context } from 'hono'
+import { addressOf, MAX_TARGET_LENGTH, urlOf } from '../../http/address.ts'
+import { type Fields, filterFields } from '../../http/fields.ts'
+import type { Address, HttpRequest, Reply } from '../../http/message.ts'
+import { discard } from '../../support/bytes.ts'
+import { Cancellation } from '../../support/cancellation.ts'
+import { systemClock } from '../../support/clock.ts'
+import { cannotCompose, decoded, wholeBody } from './bodies.ts'
+import { type Inside, sceneOf, sendInside } from './scene.ts'
+
+const OF_THE_WHOLE =
+  /^(content-.*|if-.*|range|expect|upgrade|accept|accept-encoding|idempotency-key|transfer-encoding)$/
+
+/** The fields that a part inherits: who the client is, and nothing about the message that it came in. */
+export function inheritedFields(request: HttpRequest): Fields {
+  return [...filterFields(request.fields, (name) => !OF_THE_WHOLE.test(name)), 'Accept-Encoding', 'identity']
+}
+
+/** Nothing unless it is on the same host as `base`. */
+export function ownAddress(reference: string, base: Address): Address | undefined {
+  const address = addressOf(reference, urlOf(base))
+  return address?.host === base.host && address.target.length <= MAX_TARGET_LENGTH
+    ? { ...address, scheme: base.scheme }
+    : undefined
+}
+
+export interface PartTerms extends Omit<Inside, 'cancellation'> {
+  readonly timeout: number
+  readonly maxSize: number
+}
+
+/** A reply through the gateway's own routes, read whole. */
+export async function fetchPart(
+  c: Context,
+  request: HttpRequest,
+  { timeout, maxSize, ...inside }: PartTerms,
+): Promise<Reply & { body: Uint8Array }> {
+  const cancellation = new Cancellation()
+  sceneOf(c).client.cancellation.onCancel(() => cancellation.cancel())
+  let isLate = false
+  const stopTimer = systemClock.after(timeout, () => {
+    isLate = true
+    cancellation.cancel()
+  })
+  async function read() {
+    const reply = await sendInside(c, request, { ...inside, cancellation })
+    const body = decoded(reply)
+    cancellation.onCancel(() => discard(body))
+    return { ...reply, body: await wholeBody(body, maxSize) }
+  }
+  try {
+    return await cancellation.race(read())
+  } catch (error) {
+    throw isLate ? cannotCompose(`A part took more than ${timeout} ms`) : error
+  } finally {
+    stopTimer()
+  }
+}

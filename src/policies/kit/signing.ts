@@ -1,0 +1,51 @@
+import { decodeBase64Url, encodeBase64Url } from 'hono/utils/encode'
+import * as v from 'valibot'
+import { oneOrMore, secret } from '../../support/schema.ts'
+
+type Bytes = Uint8Array<ArrayBuffer>
+
+export const secretText = secret(/./s, 'is not text; put it in quotes')
+
+/** The first signs and any of them verifies, so that one can be replaced without a break. */
+export const secretsSchema = v.pipe(oneOrMore(secretText), v.nonEmpty('is empty'))
+
+export const utf8 = (text: string) => new TextEncoder().encode(text)
+
+export class Signer {
+  readonly #secrets: readonly Bytes[]
+  readonly #hash: string
+  #keys: CryptoKey[] | undefined
+
+  constructor(secrets: readonly (string | Bytes)[], hash = 'SHA-256') {
+    this.#secrets = secrets.map((each) => (typeof each === 'string' ? utf8(each) : each))
+    this.#hash = hash
+  }
+
+  /** In constant time. */
+  async verifies(data: Bytes, signature: Bytes): Promise<boolean> {
+    for (const key of await this.#imported()) if (await crypto.subtle.verify('HMAC', key, signature, data)) return true
+    return false
+  }
+
+  /** The name is signed too, so that one cookie's value cannot be passed off as another's. */
+  async seal(name: string, value: string): Promise<string> {
+    const [key] = await this.#imported()
+    const signature = await crypto.subtle.sign('HMAC', key as CryptoKey, utf8(`${name}=${value}`))
+    return `${value}.${encodeBase64Url(signature).replace(/=+$/, '')}`
+  }
+
+  async unseal(name: string, sealed: string | undefined): Promise<string | undefined> {
+    const [, value, signature] = /^(.*)\.([\w-]{43})$/.exec(sealed ?? '') ?? []
+    const isGenuine = signature && (await this.verifies(utf8(`${name}=${value}`), decodeBase64Url(signature)))
+    return isGenuine ? value : undefined
+  }
+
+  /** The keys are kept and not their promise, which on Workers would belong to one request. */
+  async #imported(): Promise<CryptoKey[]> {
+    const algorithm = { name: 'HMAC', hash: this.#hash }
+    this.#keys ??= await Promise.all(
+      this.#secrets.map((each) => crypto.subtle.importKey('raw', each, algorithm, false, ['sign', 'verify'])),
+    )
+    return this.#keys
+  }
+}

@@ -1,0 +1,101 @@
+import { type Schema, Validator } from '@cfworker/json-schema'
+import type { Context } from 'hono'
+import * as v from 'valibot'
+
+export interface Issue {
+  /** With dots, inside the part. */
+  readonly path: string
+  readonly message: string
+}
+
+type StandardPath = readonly (PropertyKey | { readonly key: PropertyKey })[]
+interface StandardResult {
+  readonly value?: unknown
+  readonly issues?: readonly { readonly message: string; readonly path?: StandardPath | undefined }[] | undefined
+}
+
+/** Valibot, Zod, ArkType and the others of standardschema.dev. */
+export interface StandardSchema {
+  readonly '~standard': { readonly validate: (value: unknown) => StandardResult | Promise<StandardResult> }
+}
+
+/** Throws, or gives `false`, to refuse. What else it gives is the parsed value, unless that is nothing or `true`. */
+export type Check = (value: never, c: Context) => unknown
+
+/** The last is a JSON Schema. */
+export type Rule = StandardSchema | Check | Readonly<Record<string, unknown>>
+
+export type Validate = (
+  value: unknown,
+  c: Context,
+) => Promise<{ value?: unknown; issues?: readonly Issue[] | undefined }>
+
+const JSON_SCHEMA_WORDS = ['type', 'properties', 'required', '$ref', 'anyOf', 'oneOf', 'allOf', 'enum', 'const']
+
+const anyRule = v.custom<Rule>(
+  (input) => typeof input === 'function' || ['~standard', ...JSON_SCHEMA_WORDS].some((word) => word in Object(input)),
+  'is not a Standard Schema, a JSON Schema or a function',
+)
+
+/** The mark is for the config's own JSON Schema, to which a custom check is otherwise something that no file can hold. */
+export const ruleSchema = Object.assign(anyRule, { isJsonSchema: true })
+
+/** With `isText`, the members are all text, and a JSON Schema's numbers, booleans and lists are read from that. */
+export function validatorOf(rule: Rule): (value: unknown, c: Context, isText: boolean) => ReturnType<Validate> {
+  if ('~standard' in rule) return standard(rule as StandardSchema)
+  if (typeof rule === 'function') return plain(rule)
+  const schema = structuredClone(rule) as Schema
+  const validator = new Validator(schema, '2020-12', false)
+  return async (given, _, isText) => {
+    const value = isText ? coerced(given, schema) : given
+    const { errors } = validator.validate(value)
+    // The others only say that something inside is wrong.
+    const causes = errors.filter(
+      ({ keyword }) => !['properties', 'items', 'prefixItems', '$ref', 'allOf', 'false'].includes(keyword),
+    )
+    const issues = (causes.length > 0 ? causes : errors).map(({ instanceLocation, error }) => ({
+      path: decodeURI(instanceLocation).split('/').slice(1).join('.'),
+      message: error,
+    }))
+    return issues.length > 0 ? { issues } : { value }
+  }
+}
+
+function standard(schema: StandardSchema): Validate {
+  const pathOf = (steps: StandardPath = []) =>
+    steps.map((step) => String(typeof step === 'object' ? step.key : step)).join('.')
+  return async (input) => {
+    const { value, issues } = await schema['~standard'].validate(input)
+    return issues ? { issues: issues.map(({ message, path }) => ({ path: pathOf(path), message })) } : { value }
+  }
+}
+
+function plain(check: Check): Validate {
+  return async (input, c) => {
+    try {
+      const result = await check(input as never, c)
+      return result === false
+        ? { issues: [{ path: '', message: 'It is not valid.' }] }
+        : { value: result === true ? input : (result ?? input) }
+    } catch (error) {
+      return { issues: [{ path: '', message: error instanceof Error ? error.message : String(error) }] }
+    }
+  }
+}
+
+function coerced(value: unknown, schema: Schema | boolean | undefined): unknown {
+  if (typeof schema !== 'object') return value
+  const types = [schema.type].flat()
+  if (types.includes('array') && !Array.isArray(schema.items))
+    return [value].flat().map((item) => coerced(item, schema.items as Schema))
+  if (typeof value !== 'string') {
+    if (Array.isArray(value)) return value
+    return Object.fromEntries(
+      Object.entries(value as object).map(([name, member]) => [name, coerced(member, schema.properties?.[name])]),
+    )
+  }
+  if (types.includes('string')) return value
+  if ((types.includes('integer') || types.includes('number')) && /^-?\d{1,15}(\.\d+)?$/.test(value))
+    return Number(value)
+  return types.includes('boolean') && /^(true|false)$/.test(value) ? value === 'true' : value
+}

@@ -1,0 +1,63 @@
+import * as v from 'valibot'
+import { keptPrivate } from '../http/downstream.ts'
+import { isWithin, rangeList } from '../http/ip.ts'
+import { nameSchema } from '../support/names.ts'
+import { duration, options, text } from '../support/schema.ts'
+import { type Duration, parseDuration, SECOND } from '../support/units.ts'
+import { definePolicy, exceptionOf, type Policy, refusal } from './kit/define.ts'
+import { liveValues, sourceSchema, type ValueSource } from './kit/live.ts'
+import { changeReply } from './kit/messages.ts'
+import { clientAddressOf, sceneOf } from './kit/scene.ts'
+
+export interface MaintenanceOptions {
+  /** The live value: `true`, a message, or `{ message, retryAfter }`. Default `maintenance`. */
+  key?: string
+  /** Addresses or ranges that are still let through. */
+  allow?: readonly string[]
+  /** HTML, for clients that accept it. */
+  page?: string
+  /** Default `5m`. */
+  retryAfter?: Duration
+  values?: ValueSource
+}
+
+const schema = options({
+  key: v.optional(nameSchema, 'maintenance'),
+  allow: v.optional(rangeList, []),
+  page: v.optional(text),
+  retryAfter: v.optional(duration, '5m'),
+  values: sourceSchema,
+})
+
+/**
+ * Answers 503 while a live value is on.
+ *
+ * @example
+ * maintenance({ allow: ['10.0.0.0/8'] }) // foreshore values set maintenance true
+ */
+export const maintenance: (options?: MaintenanceOptions) => Policy = definePolicy(
+  'maintenance',
+  schema,
+  (settings) => async (c, next) => {
+    const value = (await liveValues(c, settings.values))(settings.key)
+    const { message = value, retryAfter = '', enabled = true } = Object(value)
+    if (!value || !enabled) return next()
+    if (isWithin(clientAddressOf(sceneOf(c)), settings.allow)) return next().then(() => changeReply(c, keptPrivate))
+
+    const fields = ['Retry-After', String(Math.ceil((parseDuration(retryAfter) ?? settings.retryAfter) / SECOND))]
+    if (settings.page && c.req.header('accept')?.includes('text/html')) {
+      const body = new TextEncoder().encode(settings.page)
+      throw exceptionOf({
+        status: 503,
+        fields: [...fields, 'Content-Type', 'text/html; charset=utf-8', 'Cache-Control', 'no-store'],
+        body,
+      })
+    }
+    throw refusal({
+      status: 503,
+      code: 'maintenance',
+      detail: typeof message === 'string' ? message : 'This is closed for maintenance.',
+      fields,
+    })
+  },
+)

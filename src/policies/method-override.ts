@@ -1,0 +1,75 @@
+import * as v from 'valibot'
+import { bodyIn } from '../cache/hono-context.ts'
+import { toResponse } from '../cache/web.ts'
+import { fieldName } from '../http/field-schemas.ts'
+import { mediaType, withoutFields } from '../http/fields.ts'
+import { byKind, options, text } from '../support/schema.ts'
+import { MB } from '../support/units.ts'
+import { definePolicy, type Policy, refusal } from './kit/define.ts'
+import { headOf, requestBytes, withoutParameter } from './kit/messages.ts'
+import { type App, appSchema, sceneOf, sendInside } from './kit/scene.ts'
+
+/** Each is a place to look, or false. */
+export interface MethodOverrideOptions {
+  /** Default `x-http-method-override`. */
+  header?: string | false
+  /** Default `_method`. */
+  query?: string | false
+  /** A member of a URL-encoded form of up to 1 MB. Default `_method`. */
+  form?: string | false
+  app?: App
+}
+
+const off = v.literal(false, 'is not a name, or false')
+const schema = options({
+  header: v.optional(byKind(v.pipe(fieldName, v.toLowerCase()), { boolean: off }), 'x-http-method-override'),
+  query: v.optional(byKind(text, { boolean: off }), '_method'),
+  form: v.optional(byKind(text, { boolean: off }), '_method'),
+  app: appSchema,
+})
+
+/**
+ * Lets a POST stand for PUT, PATCH or DELETE. It is routed again, so the policies of that method's route apply.
+ *
+ * @example
+ * createGateway({ policies: [methodOverride()], routes })
+ */
+export const methodOverride: (options?: MethodOverrideOptions) => Policy = definePolicy(
+  'methodOverride',
+  schema,
+  ({ header, query, form, app }) => {
+    const run: Policy = async (c, next) => {
+      if (c.req.method !== 'POST') return next()
+      const { request, client, memo } = sceneOf(c)
+      async function inForm(name: string): Promise<string | null> {
+        const bytes = mediaType(headOf(c).fields) === 'application/x-www-form-urlencoded' && (await requestBytes(c, MB))
+        return bytes ? new URLSearchParams(new TextDecoder().decode(bytes)).get(name) : null
+      }
+      const method = (
+        (header && c.req.header(header)) ||
+        (query && c.req.query(query)) ||
+        (form && (await inForm(form))) ||
+        'POST'
+      ).toUpperCase()
+      if (method === 'POST') return next()
+      if (!['PUT', 'PATCH', 'DELETE'].includes(method)) {
+        throw refusal({
+          status: 400,
+          code: 'method-override',
+          detail: 'A POST can stand only for PUT, PATCH or DELETE.',
+        })
+      }
+      const target =
+        query && c.req.query(query) !== undefined ? withoutParameter(request.target, query) : request.target
+      const changed = {
+        ...request,
+        method,
+        target,
+        fields: withoutFields(request.fields, header || ''),
+        body: await bodyIn(c),
+      }
+      return toResponse(await sendInside(c, changed, { app, memo, cancellation: client.cancellation }))
+    }
+    return { run, reroutes: true }
+  },
+)

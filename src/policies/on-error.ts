@@ -1,0 +1,24 @@
+import type { Context } from 'hono'
+import { executionContextOf } from '../cache/hono-context.ts'
+import { waitUntilOf } from '../cache/web.ts'
+import { hasCode } from '../support/errors.ts'
+import { callback } from '../support/schema.ts'
+import { definePolicy, type Policy } from './kit/define.ts'
+import { report, sceneOf } from './kit/scene.ts'
+
+type Hook = (error: unknown, c: Context) => unknown
+
+/**
+ * Tells a hook of the error behind a 5xx, as it was thrown, with the request's context. The reply does not wait for it.
+ *
+ * @example
+ * onError((error, c) => Sentry.captureException(error, { tags: { requestId: c.get('requestId') } }))
+ */
+export const onError: (hook: Hook) => Policy = definePolicy('onError', callback<Hook>(), (hook) => async (c, next) => {
+  const scene = sceneOf(c)
+  await next()
+  const error = c.error ?? scene.failure
+  if (error === undefined || c.res.status < 500 || hasCode(error, 'client-gone')) return
+  const telling = (async () => hook(error, c))().catch((failure) => report(scene, failure))
+  waitUntilOf(executionContextOf(c))?.(telling)
+})

@@ -1,0 +1,169 @@
+import type { Context } from 'hono'
+import * as v from 'valibot'
+import { memory } from '../backend/memory/index.ts'
+import type { Backend, Verdict } from '../backend/ports.ts'
+import { backendSchema } from '../backend/users.ts'
+import { callerIn } from '../cache/hono-context.ts'
+import type { Decision, Gate, Scene } from '../gateway/policy.ts'
+import { fieldName } from '../http/field-schemas.ts'
+import { type Fields, filterFields, getField } from '../http/fields.ts'
+import { networkOf } from '../http/ip.ts'
+import type { HttpRequest } from '../http/message.ts'
+import { problemDocument } from '../http/problem.ts'
+import { counting, isExact, NOT_EXACT, ruleEntries } from '../limits/limiter.ts'
+import { ForeshoreError } from '../support/errors.ts'
+import { byKind, callback, oneOf, options, text } from '../support/schema.ts'
+import { type Duration, SECOND } from '../support/units.ts'
+import { definePolicy, type Policy } from './kit/define.ts'
+import { clientAddressOf, report } from './kit/scene.ts'
+
+type Key = string | undefined | null | false
+
+export interface RateLimitOptions {
+  limit: number
+  window: Duration
+  algorithm?: 'fixed-window' | 'gcra'
+  /**
+   * Default `ip`, which for IPv6 is the /64. A request without a user, or without the header, is counted by its address.
+   * One for which a function gives nothing is not counted.
+   */
+  by?: 'ip' | 'user' | { header: string } | ((c: Context) => Key | Promise<Key>)
+  /** What to do while the backend cannot count. Default `open`; `closed` answers 503. */
+  onFailure?: 'open' | 'closed'
+  /** Policies with the same name and numbers share their counts. */
+  name?: string
+  /** Default the gateway's. */
+  backend?: Backend
+}
+
+const schema = v.pipe(
+  options({
+    ...ruleEntries,
+    by: v.optional(
+      byKind(oneOf('ip', 'user'), {
+        object: options({ header: v.pipe(fieldName, v.toLowerCase()) }),
+        function: callback<(c: Context) => Key | Promise<Key>>(),
+      }),
+      'ip',
+    ),
+    onFailure: v.optional(oneOf('open', 'closed'), 'open'),
+    name: v.optional(text),
+    backend: v.optional(backendSchema),
+  }),
+  v.check((rule) => isExact(rule), NOT_EXACT),
+)
+
+const UNAVAILABLE = {
+  status: 503,
+  code: 'limit-unavailable',
+  detail: 'Requests cannot be counted just now.',
+  fields: ['Retry-After', '1'],
+} as const
+/** After a failure that took this long, the backend is left alone for as long, so that an outage does not slow every request. */
+const SLOW_FAILURE = SECOND
+/** Stands in a memo for the verdict with the least left, which is the one that the client is told of. */
+const TIGHTEST = {}
+
+const isOwnField = (name: string) => name.startsWith('ratelimit') || name.startsWith('x-ratelimit-')
+const seconds = (time: number) => Math.ceil(time / SECOND)
+
+/** Outside a gateway, policies go by the order in which they were made, which each process repeats. */
+let made = 0
+
+/**
+ * Limits requests, hits included, exactly across the fleet.
+ *
+ * @example
+ * rateLimit({ limit: 100, window: '1m' })
+ */
+export const rateLimit: (options: RateLimitOptions) => Policy = definePolicy('rateLimit', schema, (settings, self) => {
+  const { limit, window, algorithm, by, onFailure } = settings
+  const serial = `rateLimit ${++made}`
+  const terms = `"default";q=${limit};w=${seconds(window)}`
+  const takers = new WeakMap<object, ReturnType<typeof counting>>()
+  let restUntil = 0
+  let hasWarned = false
+
+  function takerFor({ services }: Scene) {
+    const known = takers.get(services ?? self)
+    if (known) return known
+    const name = settings.name ?? services?.positionOf(self) ?? serial
+    const take = counting(settings.backend ?? services?.backend ?? memory(), { name, limit, window, algorithm })
+    takers.set(services ?? self, take)
+    return take
+  }
+
+  function addressKey(scene: Scene): string {
+    const address = clientAddressOf(scene)
+    if (address !== undefined) return `ip ${networkOf(address)}`
+    if (!hasWarned)
+      report(
+        scene,
+        new ForeshoreError(
+          'policy-failed',
+          "rateLimit does not know a client's address, and counts all such clients as one",
+        ),
+      )
+    hasWarned = true
+    return 'ip unknown'
+  }
+
+  function keyOf(request: HttpRequest, scene: Scene, c: Context | undefined): string {
+    const own =
+      by === 'user'
+        ? callerIn(c as Context).identity
+        : typeof by === 'object'
+          ? getField(request.fields, by.header)
+          : undefined
+    return own ? `own ${own}` : addressKey(scene)
+  }
+
+  function decide({ allowed, remaining, resetIn, retryIn }: Verdict, { memo }: Scene): Decision {
+    const own = [
+      ...['RateLimit-Policy', terms, 'RateLimit', `"default";r=${remaining};t=${seconds(allowed ? resetIn : retryIn)}`],
+      ...['X-RateLimit-Limit', String(limit), 'X-RateLimit-Remaining', String(remaining)],
+      ...['X-RateLimit-Reset', String(seconds(Date.now() + resetIn))],
+    ]
+    type Told = { remaining: number; own: Fields }
+    if (!allowed || !(((memo.get(TIGHTEST) as Told | undefined)?.remaining as number) < remaining))
+      memo.set(TIGHTEST, { remaining, own })
+    // The origin's own, which on a hit are long out of date, would be taken for ours.
+    const finish = (fields: Fields) =>
+      filterFields(fields, (name) => !isOwnField(name)).concat((memo.get(TIGHTEST) as Told).own)
+    if (allowed) return { finish }
+    const fields = ['Retry-After', String(seconds(retryIn))]
+    return {
+      reply: problemDocument({
+        status: 429,
+        code: 'rate-limited',
+        detail: 'There have been too many requests.',
+        fields,
+      }),
+      finish,
+    }
+  }
+
+  const gate: Gate = async (request, scene, c) => {
+    // A page counts once, however many includes it has.
+    if (scene.memo.has(self)) return {}
+    const key = typeof by === 'function' ? await by(c as Context) : keyOf(request, scene, c)
+    if (!key) return {}
+    scene.memo.set(self, true)
+    const take = takerFor(scene)
+    const failed = () => (onFailure === 'open' ? {} : { reply: problemDocument(UNAVAILABLE) })
+    const askedAt = Date.now()
+    if (askedAt < restUntil) return failed()
+    // Meanwhile this one request finds out whether it is back.
+    if (restUntil > 0) restUntil = askedAt + 3 * SLOW_FAILURE
+    try {
+      const verdict = await take(String(key), 1)
+      restUntil = 0
+      return decide(verdict, scene)
+    } catch (error) {
+      restUntil = Date.now() - askedAt >= SLOW_FAILURE ? Date.now() + SLOW_FAILURE : 0
+      report(scene, error)
+      return failed()
+    }
+  }
+  return { gate, needsContext: by === 'user' || typeof by === 'function' }
+})

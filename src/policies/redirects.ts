@@ -1,0 +1,100 @@
+import * as v from 'valibot'
+import { toResponse } from '../cache/web.ts'
+import { pathOf } from '../http/address.ts'
+import { fill, locationTemplate, pathMatcher, pathPattern, unknownPlace } from '../http/path-map.ts'
+import { nameSchema } from '../support/names.ts'
+import { byKind, check, flawError, mapOf, options } from '../support/schema.ts'
+import { definePolicy, type Policy } from './kit/define.ts'
+import { liveValues, sourceSchema, type ValueSource } from './kit/live.ts'
+import { headOf } from './kit/messages.ts'
+import { report, sceneOf } from './kit/scene.ts'
+
+export interface RedirectsOptions {
+  /** From patterns such as `/blog/:slug` to paths or URLs. The default status is 308. */
+  rules?: Readonly<Record<string, string | { to: string; status?: 301 | 302 | 303 | 307 | 308 }>>
+  /** A live value with more of them, which come first. Without `rules`, the default is `redirects`. */
+  key?: string
+  values?: ValueSource
+}
+
+const STATUSES = [301, 302, 303, 307, 308]
+const ruleSchema = byKind(
+  v.pipe(
+    locationTemplate,
+    v.transform((to) => ({ to, status: 308 })),
+  ),
+  {
+    object: options({
+      to: locationTemplate,
+      status: v.optional(v.picklist(STATUSES, `is not one of ${STATUSES.join(', ')}`), 308),
+    }),
+  },
+)
+const schema = options({
+  rules: v.optional(mapOf(pathPattern, ruleSchema)),
+  key: v.optional(nameSchema),
+  values: sourceSchema,
+})
+
+function compile(path: readonly string[], pattern: string, { to, status }: v.InferOutput<typeof ruleSchema>) {
+  const unknown = unknownPlace(pattern, to)
+  if (unknown)
+    throw flawError({
+      path: [...path, pattern],
+      received: undefined,
+      problem: `uses ${unknown}, which its pattern lacks`,
+    })
+  return { match: pathMatcher(pattern), to, status }
+}
+
+/**
+ * Redirects from a map, which may be a live value. The request's query is kept.
+ *
+ * @example
+ * redirects() // foreshore values set redirects '{"/sale":"/products?sale=1"}'
+ */
+export const redirects: (options?: RedirectsOptions) => Policy = definePolicy(
+  'redirects',
+  schema,
+  ({ rules, key = rules ? undefined : 'redirects', values }) => {
+    const fixed = Object.entries(rules ?? {}).map(([pattern, rule]) => compile(['redirects', 'rules'], pattern, rule))
+    let live: { value: unknown; rules: typeof fixed } = { value: undefined, rules: fixed }
+
+    /** A rule that is wrong is reported once, and does not take the others with it. */
+    function compileLive(value: unknown, complain: (error: unknown) => void): typeof fixed {
+      const root = `The live value ${key}`
+      const attempt = <Result>(work: () => Result[]) => {
+        try {
+          return work()
+        } catch (error) {
+          complain(error)
+          return []
+        }
+      }
+      return attempt(() => Object.entries(check(mapOf(v.string(), v.unknown()), value ?? {}, { root }))).flatMap(
+        ([pattern, rule]) =>
+          attempt(() => [compile([root], check(pathPattern, pattern, { root }), check(ruleSchema, rule, { root }))]),
+      )
+    }
+
+    const run: Policy = async (c, next) => {
+      const value = key === undefined ? undefined : (await liveValues(c, values))(key)
+      if (value !== live.value)
+        live = { value, rules: [...compileLive(value, (error) => report(sceneOf(c), error)), ...fixed] }
+      const { target } = headOf(c)
+      for (const { match, to, status } of live.rules) {
+        const captures = match(pathOf(target))
+        const location = captures && fill(to, captures, target)
+        if (!location || location === target) continue
+        // A browser would otherwise keep a permanent one for ever, and a live value can change in a second.
+        return toResponse({
+          status,
+          fields: ['Location', location, ...(key ? ['Cache-Control', 'max-age=60'] : [])],
+          body: null,
+        })
+      }
+      await next()
+    }
+    return { run, answers: true }
+  },
+)

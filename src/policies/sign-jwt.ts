@@ -1,0 +1,102 @@
+import type { Context } from 'hono'
+import { importPKCS8, type JWTPayload, SignJWT } from 'jose'
+import * as v from 'valibot'
+import { settableName } from '../http/field-schemas.ts'
+import { byKind, callback, check, mapOf, oneOf, options, positiveDuration, secret, text } from '../support/schema.ts'
+import { type Duration, SECOND } from '../support/units.ts'
+import { PUBLIC, SHARED, sharedSecret } from './jwt.ts'
+import { definePolicy, type Policy } from './kit/define.ts'
+import { setRequestFields } from './kit/messages.ts'
+import { utf8 } from './kit/signing.ts'
+
+export interface SigningOptions {
+  /** Give one of these two. A private key is PKCS #8 in PEM. */
+  secret?: string
+  privateKey?: string
+  /** Default HS256 for a secret, and RS256 for a private key. */
+  algorithm?: string
+  keyId?: string
+  issuer?: string
+  audience?: string
+  /** Default `5m`. */
+  expiresIn?: Duration
+}
+
+export interface SignJwtOptions extends SigningOptions {
+  /** Default `authorization`, with `Bearer`. */
+  header?: string
+  /** Beside `sub`, which is whoever an earlier policy has found the caller to be. */
+  claims?: JWTPayload | ((c: Context) => JWTPayload | Promise<JWTPayload>)
+}
+
+const schema = v.pipe(
+  options({
+    secret: v.optional(sharedSecret),
+    privateKey: v.optional(secret(/^\s*-----BEGIN PRIVATE KEY-----/, 'is not a PKCS #8 PRIVATE KEY in PEM')),
+    algorithm: v.optional(oneOf(...SHARED, ...PUBLIC)),
+    keyId: v.optional(text),
+    issuer: v.optional(text),
+    audience: v.optional(text),
+    expiresIn: v.optional(positiveDuration, '5m'),
+    header: v.optional(settableName, 'authorization'),
+    claims: v.optional(
+      byKind(mapOf(text, v.unknown()), { function: callback<(c: Context) => JWTPayload | Promise<JWTPayload>>() }),
+      {},
+    ),
+  }),
+  v.check(({ secret, privateKey }) => !secret !== !privateKey, 'needs one of secret and privateKey'),
+  v.check(
+    ({ secret, algorithm }) => !algorithm || algorithm.startsWith('HS') === !!secret,
+    'has an algorithm that does not suit its key',
+  ),
+)
+
+function signer(settings: v.InferOutput<typeof schema>): (claims: JWTPayload) => Promise<string> {
+  const {
+    secret,
+    privateKey = '',
+    algorithm: alg = secret ? 'HS256' : 'RS256',
+    keyId: kid,
+    issuer: iss,
+    audience: aud,
+  } = settings
+  let key: CryptoKey | Uint8Array | undefined
+  return async (claims) => {
+    key ??= secret ? utf8(secret) : await importPKCS8(privateKey.trim(), alg)
+    const iat = Math.floor(Date.now() / SECOND)
+    const payload = { iss, aud, iat, exp: iat + Math.ceil(settings.expiresIn / SECOND), ...claims }
+    return new SignJWT(payload).setProtectedHeader({ alg, kid, typ: 'JWT' }).sign(key)
+  }
+}
+
+const asPolicy = definePolicy('signJwt', schema, (settings) => {
+  const { header, claims } = settings
+  const sign = signer(settings)
+  return async (c, next) => {
+    const known = c.get('identity') ?? c.get('jwtPayload')?.sub
+    const own = typeof claims === 'function' ? await claims(c) : claims
+    const token = await sign({ sub: known === undefined ? undefined : String(known), ...own })
+    // What a function says of the caller may change the reply, wherever the token goes.
+    if (typeof claims === 'function') c.set('jwtPayload', c.get('jwtPayload') ?? {})
+    await setRequestFields(c, { [header]: header.toLowerCase() === 'authorization' ? `Bearer ${token}` : token })
+    await next()
+  }
+})
+
+interface SignJwt {
+  (options: SignJwtOptions): Policy
+  (claims: JWTPayload, options: SigningOptions): Promise<string>
+}
+
+/**
+ * With options alone, a policy that gives the origin a short-lived token for the caller. With claims first, it signs
+ * one, as for a login route.
+ *
+ * @example
+ * const token = await signJwt({ sub: user.id, roles: ['admin'] }, { secret, expiresIn: '1h' })
+ */
+export const signJwt = Object.assign(
+  (first: object, second?: SigningOptions) =>
+    second ? signer(check(schema, second, { root: 'signJwt' }))(first as JWTPayload) : asPolicy(first),
+  { schema },
+) as SignJwt

@@ -1,0 +1,69 @@
+import * as v from 'valibot'
+import { parseCookies } from '../http/cookies.ts'
+import { fieldName } from '../http/field-schemas.ts'
+import { withoutFields } from '../http/fields.ts'
+import { oneOrMore, options } from '../support/schema.ts'
+import { definePolicy, type Policy } from './kit/define.ts'
+import { changeReply, setCookies } from './kit/messages.ts'
+import { Signer, secretsSchema } from './kit/signing.ts'
+
+export interface SignedCookiesOptions {
+  /** The first signs, and any of them verifies. */
+  secret: string | readonly string[]
+  names: string | readonly string[]
+}
+
+const schema = options({ secret: secretsSchema, names: v.pipe(oneOrMore(fieldName), v.nonEmpty('is empty')) })
+
+/** Some frameworks take no notice of case, read dots and spaces in a name as underscores, or decode it. */
+const loosely = (name: string) =>
+  name
+    .replace(/%([0-7][0-9a-f])/gi, (_, code) => String.fromCharCode(Number.parseInt(code, 16)))
+    .trim()
+    .toLowerCase()
+    .replace(/[. [+]/g, '_')
+
+/**
+ * Signs these cookies as the origin sets them. On their way back it gets each as it wrote it, or not at all.
+ *
+ * @example
+ * signedCookies({ secret: process.env.COOKIE_SECRET, names: ['plan'] })
+ */
+export const signedCookies: (options: SignedCookiesOptions) => Policy = definePolicy(
+  'signedCookies',
+  schema,
+  ({ secret, names }) => {
+    const signer = new Signer(secret)
+    const guarded = new Set(names.map(loosely))
+
+    async function sealed(line: string): Promise<string> {
+      const [pair = '', ...attributes] = line.split(';')
+      const [cookie] = parseCookies(pair)
+      // One from an include has been through here already.
+      if (!cookie || !names.includes(cookie.name) || (await signer.unseal(cookie.name, cookie.value)) !== undefined)
+        return line
+      return [`${cookie.name}=${await signer.seal(cookie.name, cookie.value)}`, ...attributes].join(';')
+    }
+
+    return async (c, next) => {
+      const kept = []
+      for (const { name, value, text } of parseCookies(c.req.header('cookie'))) {
+        const genuine = names.includes(name) ? await signer.unseal(name, value) : undefined
+        // Some parsers also split at commas or spaces, and would find one cookie inside another.
+        const hasGuardedName = [name, ...text.split(/[\s,]+/).map((part) => part.split('=', 1)[0] as string)].some(
+          (each) => guarded.has(loosely(each)),
+        )
+        if (genuine !== undefined) kept.push({ text: `${name}=${genuine}` })
+        else if (!hasGuardedName) kept.push({ text })
+      }
+      await setCookies(c, kept)
+      await next()
+      const lines = await Promise.all(c.res.headers.getSetCookie().map(sealed))
+      if (lines.length > 0)
+        changeReply(c, (fields) => [
+          ...withoutFields(fields, 'set-cookie'),
+          ...lines.flatMap((line) => ['Set-Cookie', line]),
+        ])
+    }
+  },
+)

@@ -1,0 +1,58 @@
+import Mustache from 'mustache'
+import * as v from 'valibot'
+import { fieldValue } from '../http/field-schemas.ts'
+import { mapOf, options, text } from '../support/schema.ts'
+import { asText, isJson, rewriteBody } from './kit/bodies.ts'
+import { definePolicy, type Policy } from './kit/define.ts'
+import { parseExact } from './kit/exact-json.ts'
+
+export interface TemplateOptions {
+  /** Mustache. Its view is the reply's JSON; a list is `items`. A nonce from `secureHeaders` is `cspNonce`. */
+  template: string
+  partials?: Readonly<Record<string, string>>
+  /** Default `text/html; charset=utf-8`. */
+  type?: string
+}
+
+function parses(source: string): boolean {
+  try {
+    return Array.isArray(new Mustache.Writer().parse(source))
+  } catch {
+    return false
+  }
+}
+
+const source = v.pipe(text, v.check(parses, 'is not a Mustache template; a tag or a section is not closed'))
+const schema = options({
+  template: source,
+  partials: v.optional(mapOf(text, source), {}),
+  type: v.optional(fieldValue, 'text/html; charset=utf-8'),
+})
+
+/**
+ * Renders a successful JSON reply as a page. `{{name}}` is escaped.
+ *
+ * @example
+ * template({ template: '<ul>{{#items}}<li>{{name}}</li>{{/items}}</ul>' })
+ */
+export const template: (options: TemplateOptions) => Policy = definePolicy(
+  'template',
+  schema,
+  ({ template, partials, type }) => {
+    const writer = new Mustache.Writer()
+    return (c, next) => {
+      function render(json: string): string {
+        const data = parseExact(json)
+        const view = {
+          ...(Array.isArray(data) ? { items: data } : Object(data)),
+          cspNonce: c.get('secureHeadersNonce'),
+        }
+        return writer.render(template, view, partials)
+      }
+      return rewriteBody(c, next, {
+        appliesTo: ({ status, fields }) => status < 300 && isJson(fields),
+        rewrite: asText(render, type),
+      })
+    }
+  },
+)

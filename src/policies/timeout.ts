@@ -1,0 +1,35 @@
+import { timeout as honoTimeout } from 'hono/timeout'
+import * as v from 'valibot'
+import { byKind, durationWithin, options } from '../support/schema.ts'
+import type { Duration } from '../support/units.ts'
+import { definePolicy, type Policy, refusal } from './kit/define.ts'
+import { replaceSignal } from './kit/messages.ts'
+
+const length = durationWithin('1ms', '24h')
+const schema = byKind(length, {
+  object: v.pipe(
+    options({ duration: length }),
+    v.transform(({ duration }) => duration),
+  ),
+})
+
+/**
+ * Answers 504 if the reply has not begun in time, and aborts the work, unless that is a fetch for the cache.
+ *
+ * @example
+ * timeout('5s')
+ */
+export const timeout: (options: Duration | { duration: Duration }) => Policy = definePolicy(
+  'timeout',
+  schema,
+  (duration) => async (c, next) => {
+    const controller = new AbortController()
+    await replaceSignal(c, AbortSignal.any([c.req.raw.signal, controller.signal]))
+    const giveUp = () => {
+      // Only once the 504 is on its way, or the failure of the work could overtake it.
+      setTimeout(() => controller.abort())
+      return refusal({ status: 504, code: 'timeout', detail: `There was no reply within ${duration} ms.` })
+    }
+    await honoTimeout(duration, giveUp)(c, next)
+  },
+)

@@ -1,0 +1,102 @@
+import type { Context } from 'hono'
+import * as v from 'valibot'
+import { byKind, callback, mapOf, oneOrMore, options, text } from '../support/schema.ts'
+import { asText, isJson, rewriteBody } from './kit/bodies.ts'
+import { definePolicy, type Policy } from './kit/define.ts'
+import { parseExact, stringifyExact } from './kit/exact-json.ts'
+
+/** Paths have dots, and go through lists to each item. The steps run in this order. */
+export interface JsonSteps {
+  /** Keeps only what is at this path. */
+  unwrap?: string
+  pick?: string | readonly string[]
+  omit?: string | readonly string[]
+  /** From a path to a new name for its last member. */
+  rename?: Readonly<Record<string, string>>
+  set?: Readonly<Record<string, unknown>>
+}
+
+/** A whole number above 2^53 comes as a bigint. */
+export type JsonTransform = (data: never, c: Context) => unknown
+
+const path = v.pipe(text, v.regex(/^[^.]+(\.[^.]+)*$/, 'is not a path, such as "items.price"'))
+const schema = byKind(
+  options({
+    unwrap: v.optional(path),
+    pick: v.optional(oneOrMore(path)),
+    omit: v.optional(oneOrMore(path), []),
+    rename: v.optional(mapOf(path, text), {}),
+    set: v.optional(mapOf(path, v.unknown()), {}),
+  }),
+  { function: callback<JsonTransform>() },
+)
+
+type Member = [name: string, value: unknown]
+
+/** A copy in which each object at `steps` has the members that `change` gives. */
+function edited(data: unknown, steps: readonly string[], change: (members: Member[]) => Member[]): unknown {
+  if (Array.isArray(data)) return data.map((item) => edited(item, steps, change))
+  if (typeof data !== 'object' || data === null) return data
+  const [step, ...rest] = steps
+  const members = Object.entries(data)
+  return Object.fromEntries(
+    step === undefined
+      ? change(members)
+      : members.map(([name, value]) => [name, name === step ? edited(value, rest, change) : value]),
+  )
+}
+
+function picked(data: unknown, paths: readonly (readonly string[])[]): unknown {
+  if (paths.some((steps) => steps.length === 0)) return data
+  if (Array.isArray(data)) return data.map((item) => picked(item, paths))
+  if (typeof data !== 'object' || data === null) return null
+  const members = Object.entries(data).flatMap(([name, value]) => {
+    const inside = paths.filter(([step]) => step === name).map((steps) => steps.slice(1))
+    return inside.length === 0 ? [] : [[name, picked(value, inside)]]
+  })
+  return Object.fromEntries(members)
+}
+
+function unwrapped(data: unknown, step: string): unknown {
+  if (Array.isArray(data)) return data.map((item) => unwrapped(item, step))
+  return Object.hasOwn(Object(data), step) ? Object(data)[step] : null
+}
+
+function applySteps(
+  given: unknown,
+  { unwrap, pick, omit, rename, set }: Exclude<v.InferOutput<typeof schema>, JsonTransform>,
+): unknown {
+  let data = unwrap?.split('.').reduce(unwrapped, given)
+  if (unwrap === undefined) data = given
+  const at = (path: string, change: (members: Member[], last: string) => Member[]) => {
+    const steps = path.split('.')
+    const last = steps.pop() as string
+    data = edited(data, steps, (members) => change(members, last))
+  }
+  if (pick)
+    data = picked(
+      data,
+      pick.map((each) => each.split('.')),
+    )
+  for (const each of omit) at(each, (members, last) => members.filter(([name]) => name !== last))
+  for (const [each, to] of Object.entries(rename))
+    at(each, (members, last) => members.map(([name, value]) => [name === last ? to : name, value]))
+  for (const [each, value] of Object.entries(set)) at(each, (members, last) => [...members, [last, value]])
+  return data
+}
+
+/**
+ * Changes a successful JSON reply. The cache keeps the original.
+ *
+ * @example
+ * transformJson({ unwrap: 'data', omit: ['cost', 'supplier.email'] })
+ */
+export const transformJson: (options: JsonSteps | JsonTransform) => Policy = definePolicy(
+  'transformJson',
+  schema,
+  (steps) => (c, next) => {
+    const change = (data: unknown) => (typeof steps === 'function' ? steps(data as never, c) : applySteps(data, steps))
+    const rewrite = asText(async (json) => (json === '' ? json : stringifyExact(await change(parseExact(json)))))
+    return rewriteBody(c, next, { appliesTo: ({ status, fields }) => status < 300 && isJson(fields), rewrite })
+  },
+)

@@ -1,0 +1,133 @@
+import { decodeBase64 } from 'hono/utils/encode'
+import * as v from 'valibot'
+import { fieldName } from '../http/field-schemas.ts'
+import { concat } from '../support/bytes.ts'
+import { oneOf, options, positiveDuration, size } from '../support/schema.ts'
+import { type Duration, SECOND, type Size } from '../support/units.ts'
+import { definePolicy, type Policy, refusal } from './kit/define.ts'
+import { admit } from './kit/identity.ts'
+import { requestBytes } from './kit/messages.ts'
+import { Signer, secretsSchema, utf8 } from './kit/signing.ts'
+
+export interface WebhookSignatureOptions {
+  /** Several, while one replaces another. */
+  secret: string | readonly string[]
+  /** Default `github`: an HMAC of the body, in hexadecimal. `standard` is Standard Webhooks. */
+  scheme?: 'github' | 'shopify' | 'slack' | 'stripe' | 'standard'
+  /** In place of the scheme's own field for the signature. */
+  header?: string
+  /** How old a signed timestamp may be. Default `5m`. */
+  tolerance?: Duration
+  /** Default `1MB`. */
+  maxSize?: Size
+}
+
+interface Signed {
+  readonly signatures: readonly string[]
+  /** What is signed before the body, and the time in seconds that is part of it. */
+  readonly lead?: string
+  readonly time?: string
+}
+
+interface Scheme {
+  readonly header: string
+  readonly isHex: boolean
+  readonly read: (sent: string, field: (name: string) => string) => Signed
+}
+
+const after = (prefix: string, members: string[]) =>
+  members.flatMap((each) => (each.startsWith(prefix) ? each.slice(prefix.length) : []))
+
+const SCHEMES = {
+  github: {
+    header: 'x-hub-signature-256',
+    isHex: true,
+    read: (sent) => ({ signatures: [sent.replace(/^sha256=/, '')] }),
+  },
+  shopify: { header: 'x-shopify-hmac-sha256', isHex: false, read: (sent) => ({ signatures: [sent] }) },
+  slack: {
+    header: 'x-slack-signature',
+    isHex: true,
+    read(sent, field) {
+      const time = field('x-slack-request-timestamp')
+      return { signatures: after('v0=', [sent]), lead: `v0:${time}:`, time }
+    },
+  },
+  stripe: {
+    header: 'stripe-signature',
+    isHex: true,
+    read(sent) {
+      const [time = ''] = after('t=', sent.split(','))
+      return { signatures: after('v1=', sent.split(',')), lead: `${time}.`, time }
+    },
+  },
+  standard: {
+    header: 'webhook-signature',
+    isHex: false,
+    read(sent, field) {
+      const time = field('webhook-timestamp')
+      return { signatures: after('v1,', sent.split(' ')), lead: `${field('webhook-id')}.${time}.`, time }
+    },
+  },
+} satisfies Record<string, Scheme>
+
+const MAX_SIGNATURES = 8
+const STANDARD_SECRET = /^(?:whsec_)?((?:[a-z0-9+/]{4})*(?:[a-z0-9+/]{4}|[a-z0-9+/]{3}=|[a-z0-9+/]{2}==))$/i
+
+const schema = v.pipe(
+  options({
+    secret: secretsSchema,
+    scheme: v.optional(oneOf('github', 'shopify', 'slack', 'stripe', 'standard'), 'github'),
+    header: v.optional(fieldName),
+    tolerance: v.optional(positiveDuration, '5m'),
+    maxSize: v.optional(size, '1MB'),
+  }),
+  v.check(
+    ({ scheme, secret }) => scheme !== 'standard' || secret.every((each) => STANDARD_SECRET.test(each)),
+    'has a secret that is not whsec_ and then base64, as the standard scheme needs',
+  ),
+)
+
+function bytesOf(signature: string, isHex: boolean): Uint8Array<ArrayBuffer> | undefined {
+  if (!isHex) return /^[a-z0-9+/]{43}=$/i.test(signature) ? decodeBase64(signature) : undefined
+  return /^[0-9a-f]{64}$/i.test(signature)
+    ? Uint8Array.from(signature.match(/../g) ?? [], (pair) => Number.parseInt(pair, 16))
+    : undefined
+}
+
+/**
+ * Checks a webhook's HMAC-SHA256. The origin gets the same bytes.
+ *
+ * @example
+ * webhookSignature({ scheme: 'stripe', secret: process.env.STRIPE_WEBHOOK_SECRET })
+ */
+export const webhookSignature: (options: WebhookSignatureOptions) => Policy = definePolicy(
+  'webhookSignature',
+  schema,
+  (settings) => {
+    const scheme: Scheme = SCHEMES[settings.scheme]
+    const keyOf = (secret: string) =>
+      settings.scheme === 'standard' ? decodeBase64(secret.replace(/^whsec_/, '')) : secret
+    const signer = new Signer(settings.secret.map(keyOf))
+    const refuse = (detail: string) => refusal({ status: 401, code: 'bad-signature', detail })
+    return async (c, next) => {
+      const field = (name: string) => c.req.header(name) ?? ''
+      const { signatures, lead = '', time } = scheme.read(field(settings.header ?? scheme.header), field)
+      const candidates = signatures
+        .slice(0, MAX_SIGNATURES)
+        .map((each) => bytesOf(each, scheme.isHex))
+        .filter((bytes) => bytes !== undefined)
+      if (candidates.length === 0) throw refuse('The request is not signed.')
+      if (time !== undefined && !(Math.abs(Date.now() - Number(time) * SECOND) <= settings.tolerance))
+        throw refuse('The signature is too old.')
+      const body = await requestBytes(c, settings.maxSize)
+      if (!body)
+        throw refusal({ status: 413, code: 'body-too-large', detail: `The body may have ${settings.maxSize} bytes.` })
+      const signed = concat([utf8(lead), body]) as Uint8Array<ArrayBuffer>
+      const verdicts = await Promise.all(candidates.map((signature) => signer.verifies(signed, signature)))
+      if (!verdicts.includes(true)) throw refuse('The signature does not match.')
+      c.set('identity', c.get('identity') ?? `webhook-${settings.scheme}`)
+      await admit(c, next)
+    }
+  },
+)

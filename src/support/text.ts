@@ -1,0 +1,16 @@
+/** Text in UTF-8 or UTF-16. If it is neither, `fail` is given what to tell the user. */
+export function decodeText(bytes: Uint8Array, fail: (problem: string) => Error): string {
+  const encoding = encodingOf(bytes)
+  try {
+    return new TextDecoder(encoding, { fatal: true }).decode(bytes)
+  } catch {
+    const line = new TextDecoder(encoding).decode(bytes).split('\uFFFD', 1)[0]?.split('\n').length
+    throw fail(`line ${line} is not UTF-8 or UTF-16; save the file as UTF-8 text`)
+  }
+}
+
+/** By its byte-order mark or, without one, by where the first character has its zero byte. */
+function encodingOf([first, second]: Uint8Array): string {
+  if ((first === 0xff && second === 0xfe) || (first !== 0 && second === 0)) return 'utf-16le'
+  return (first === 0xfe && second === 0xff) || first === 0 ? 'utf-16be' : 'utf-8'
+}
