@@ -64,9 +64,13 @@ export class Rig {
     throw new Error(`${command.join(' ')} did not start: ${complaints}`)
   }
 
-  async startForeshore(origin, ...flags) {
+  startForeshore(origin, ...flags) {
+    return this.serve('--origin', origin, ...flags)
+  }
+
+  async serve(...flags) {
     const prefix = ['taskset', '-c', this.serverCore]
-    const gateway = await launchServer(['serve', '--origin', origin, ...FREE_PORTS, ...flags], {
+    const gateway = await launchServer(['serve', ...FREE_PORTS, ...flags], {
       prefix,
       env: { FORESHORE_ADMIN_TOKEN: TOKEN },
     })

@@ -1,10 +1,11 @@
-// npm run bench [-- speed | fleet | memory | locks] [--rounds N] [--seconds N]
+// npm run bench [-- speed | policies | fleet | memory | locks] [--rounds N] [--seconds N]
 
 import { cpus } from 'node:os'
 import { parseArgs } from 'node:util'
 import { measureFleet } from './fleet.js'
 import { measureLocks } from './locks.js'
 import { measureMemory } from './memory.js'
+import { measurePolicies } from './policies.js'
 import { CONNECTIONS, Rig } from './rig.js'
 import { startOrigin } from './servers.js'
 import { measureSpeed } from './speed.js'
@@ -13,6 +14,7 @@ const withOrigin = (measure) => async (rig, settings) => measure(rig, await star
 
 const PARTS = {
   speed: { needs: ['wrk', 'nginx', 'varnishd'], measure: withOrigin(measureSpeed) },
+  policies: { needs: ['wrk', 'nginx'], measure: withOrigin(measurePolicies) },
   fleet: { needs: ['wrk', 'nginx', 'redis-server'], measure: withOrigin(measureFleet) },
   memory: { needs: ['wrk', 'nginx'], measure: withOrigin(measureMemory) },
   locks: { needs: ['redis-server'], measure: measureLocks },
@@ -27,7 +29,7 @@ async function main() {
     !names.every((name) => Object.hasOwn(PARTS, name)) ||
     ![rounds, seconds].every((n) => Number.isInteger(n) && n > 0)
   ) {
-    throw new Error('Usage: npm run bench -- [speed | fleet | memory | locks] [--rounds N] [--seconds N]')
+    throw new Error('Usage: npm run bench -- [speed | policies | fleet | memory | locks] [--rounds N] [--seconds N]')
   }
 
   console.log(

@@ -50,23 +50,27 @@ export async function startOrigin(rig) {
   return { url, requestCount }
 }
 
+export function startStoma(rig, ...args) {
+  const outfile = join(rig.directory, 'stoma.mjs')
+  // Its package.json points at source files that it does not ship.
+  const build = fileURLToPath(new URL('node_modules/@homegrower-club/stoma/dist/index.js', import.meta.url))
+  const alias = { '@homegrower-club/stoma': build }
+  buildSync({ entryPoints: [peer('stoma')], outfile, bundle: true, platform: 'node', format: 'esm', alias })
+  return rig.start(rig.serverCore, (port) => [process.execPath, outfile, port, ...args])
+}
+
 /** Each gives its URL. */
 export async function startServers(rig, origin) {
   const { serverCore: core, directory } = rig
   const { host, port: originPort } = new URL(origin.url)
   const node = (...args) => rig.start(core, (port) => [process.execPath, args[0], port, ...args.slice(1)])
-  const stoma = join(directory, 'stoma.mjs')
-  // Its package.json points at source files that it does not ship.
-  const build = fileURLToPath(new URL('node_modules/@homegrower-club/stoma/dist/index.js', import.meta.url))
-  const alias = { '@homegrower-club/stoma': build }
-  buildSync({ entryPoints: [peer('stoma')], outfile: stoma, bundle: true, platform: 'node', format: 'esm', alias })
   const foreshore = await rig.startForeshore(origin.url)
 
   return {
     Foreshore: foreshore.url,
     'bare node:http': await node(peer('bare-server'), foreshore.url, '/1k', '/100k'),
     'bare undici proxy': await node(peer('bare-proxy'), origin.url),
-    Stoma: await node(stoma, origin.url),
+    Stoma: await startStoma(rig, origin.url),
     nginx: await nginx(
       rig,
       'cache',

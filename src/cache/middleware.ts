@@ -1,5 +1,4 @@
 import { type Context, Hono, type MiddlewareHandler, type Next } from 'hono'
-import { matchedRoutes } from 'hono/route'
 import { withCacheStatus } from '../http/cache-status.ts'
 import { type Fields, getField, listMembers } from '../http/fields.ts'
 import { governingDirectives } from '../http/governing-directives.ts'
@@ -17,7 +16,8 @@ export function middleware(shared: Engine): MiddlewareHandler {
   const self: MiddlewareHandler = async (c, next) => {
     const { raw } = c.req
     if (asksForWebSocket(raw.method, raw.headers.get('upgrade'))) return next()
-    const [own, ...later] = matchedRoutes(c).slice(c.req.routeIndex)
+    // Not the helper in hono/route, which fails on a context from another copy of Hono.
+    const [own, ...later] = c.req.matchedRoutes.slice(c.req.routeIndex)
     // Inside other middleware it cannot tell what runs after it, and may have been made for this request alone.
     const isMounted = own?.handler === self
     const early = takeEarlyFields(c)
@@ -34,7 +34,7 @@ export function middleware(shared: Engine): MiddlewareHandler {
   return self
 }
 
-type Routes = ReturnType<typeof matchedRoutes>
+type Routes = Context['req']['matchedRoutes']
 
 /** The part of an app that comes after the cache. */
 interface Rest {

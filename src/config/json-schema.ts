@@ -33,7 +33,9 @@ function shapesOf(given: unknown): JsonSchema[] {
   if (given === POLICY) return [to('policy')]
   if (schema.pipe) {
     // The first step that has a shape: those before it only prepare for it.
-    const steps = schema.pipe.filter(({ kind, type }) => kind === 'schema' && type !== 'unknown').map(shapesOf)
+    const steps = schema.pipe
+      .filter(({ kind, type, pipe }) => kind === 'schema' && (type !== 'unknown' || pipe))
+      .map(shapesOf)
     return steps.find((shapes) => shapes.length > 0) ?? []
   }
   switch (schema.type) {

@@ -25,16 +25,7 @@ export interface ApiKeyOptions {
 
 const schema = v.pipe(
   options({
-    keys: v.optional(
-      byKind(mapOf(text, secretText), {
-        list: listOf(secretText),
-        string: v.pipe(
-          v.unknown(),
-          v.transform(() => ({})),
-          v.never('is not a list, or a map from names to keys'),
-        ),
-      }),
-    ),
+    keys: v.optional(byKind(mapOf(text, secretText), { list: listOf(secretText) })),
     verify: v.optional(callback<NonNullable<ApiKeyOptions['verify']>>()),
     header: v.optional(fieldName, 'x-api-key'),
     query: v.optional(text),

@@ -195,6 +195,8 @@ function described({ status, fields, body }: Reply): object {
   return {
     status,
     headers,
-    ...(content === undefined ? { body: encodeBase64(bytes.slice().buffer), encoding: 'base64' } : { body: content }),
+    ...(content === undefined
+      ? { body: encodeBase64(new Uint8Array(bytes).buffer), encoding: 'base64' }
+      : { body: content }),
   }
 }

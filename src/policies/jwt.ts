@@ -1,6 +1,7 @@
 import type { Context } from 'hono'
 import { importSPKI, importX509, type JWTPayload, type JWTVerifyGetKey, jwtVerify } from 'jose'
 import * as v from 'valibot'
+import { addVariant } from '../cache/hono-context.ts'
 import { cookieValue } from '../http/cookies.ts'
 import { fieldName, settableName } from '../http/field-schemas.ts'
 import { isRetrieval } from '../http/message.ts'
@@ -145,6 +146,8 @@ export const jwt: (options: JwtOptions) => Policy = definePolicy('jwt', schema, 
       return changeReply(c, (fields) => varyAlsoOn(fields, cookie ? [header, 'Cookie'] : [header]))
     }
     c.set('jwtPayload', claims)
+    // Or whoever is signed in would be given what was stored for guests.
+    if (optional) addVariant(c, 'jwt', 'signed in')
     await admit(c, next)
     const left = (claims.exp ?? Number.POSITIVE_INFINITY) * SECOND - Date.now()
     if (left < (expiryWarning ?? Number.NEGATIVE_INFINITY))

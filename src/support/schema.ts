@@ -196,12 +196,8 @@ export function check<Schema extends v.GenericSchema>(
   const isName =
     (issue.type === 'strict_object' && issue.expected !== 'Object') ||
     (issue.type === 'check' && kindOf(issue.input) === 'object')
-  throw flawError(
-    {
-      path: root ? [root, ...steps] : steps,
-      received: isName ? undefined : shown(issue.input),
-      problem: issue.message,
-    },
-    code,
-  )
+  // Text in place of an object is often the secret that should have been inside it.
+  const isMisplaced = typeof issue.input === 'string' && (issue.type === 'strict_object' || issue.type === 'record')
+  const received = isName ? undefined : isMisplaced ? 'the text' : shown(issue.input)
+  throw flawError({ path: root ? [root, ...steps] : steps, received, problem: issue.message }, code)
 }

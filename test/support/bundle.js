@@ -5,7 +5,7 @@ import { build } from 'esbuild'
 export async function bundleForWorkers() {
   const { outputFiles } = await build({
     stdin: {
-      contents: "export * from 'foreshore'; export * from 'foreshore/locks'",
+      contents: "export * from 'foreshore'; export * from 'foreshore/locks'; export * from 'foreshore/policies'",
       resolveDir: fileURLToPath(new URL('../..', import.meta.url)),
     },
     bundle: true,

@@ -1,0 +1,79 @@
+import { writeFileSync } from 'node:fs'
+import { join } from 'node:path'
+import { interleave, printTable, rateCells, ratioOf } from './compare.js'
+import { CONNECTIONS } from './rig.js'
+import { startStoma } from './servers.js'
+
+const SITE = 'https://shop.example.com'
+const GUARDS = [{ cors: { origin: [SITE] } }, { rateLimit: { limit: 100_000_000, window: '1m' } }]
+
+const AROUND_ROUTES = `
+local count, n = 0, 0
+function init(args) count = tonumber(args[1]) end
+function request() n = (n + 1) % count; return wrk.format("GET", "/r" .. n .. "/1k") end`
+
+/** Resolves with the targets that were missed. */
+export async function measurePolicies(rig, origin, { rounds, seconds }) {
+  let configs = 0
+  async function foreshore(config, ...flags) {
+    const file = join(rig.directory, `config-${configs++}.json`)
+    writeFileSync(file, JSON.stringify(config))
+    return (await rig.serve('--config', file, ...flags)).url
+  }
+  const guarded = (policies, ...flags) =>
+    foreshore({ policies, routes: [{ path: '/*', upstream: origin.url }] }, ...flags)
+
+  /** `loads` give wrk's arguments. `comparisons` are a name, its base, and perhaps the least ratio between them. */
+  async function compare(title, loads, comparisons) {
+    const run = (name, time) => rig.load(loads[name][0], time, ...loads[name].slice(1))
+    for (const name of Object.keys(loads)) await run(name, 4)
+    const results = await interleave(Object.keys(loads), rounds, async (name) => {
+      const before = await origin.requestCount()
+      const result = await run(name, seconds)
+      if ((await origin.requestCount()) - before > CONNECTIONS) throw new Error(`With ${name}, requests were not hits`)
+      return result
+    })
+    const judged = comparisons.map(([name, base, target]) => ({
+      name,
+      base,
+      target,
+      ...ratioOf(results[name], results[base]),
+    }))
+    console.log(`\n${title}`)
+    const rows = Object.keys(loads).map((name) => {
+      const { ratio, base, spread = '' } = judged.find((each) => each.name === name) ?? {}
+      return [name, ...rateCells(results[name]), base ? `${ratio.toFixed(2)} of ${base}` : '', spread]
+    })
+    printTable([['', 'requests/s', 'p99 ms', 'ratio', 'middle half'], ...rows])
+    return judged.filter(({ ratio, target }) => ratio < target).map(({ name, base }) => `${name} against ${base}`)
+  }
+
+  const servers = {
+    Stoma: await startStoma(rig, origin.url, SITE),
+    'Foreshore, local()': await guarded(GUARDS),
+    'Foreshore, memory()': await guarded(GUARDS, '--no-disk'),
+    'Foreshore, memory(), after requestId': await guarded(['requestId', ...GUARDS], '--no-disk'),
+  }
+  for (const [name, url] of Object.entries(servers)) {
+    const { headers } = await fetch(`${url}/1k`, { headers: { origin: SITE } })
+    if (headers.get('access-control-allow-origin') !== SITE || !headers.has('x-ratelimit-remaining'))
+      throw new Error(`${name} ran no policies`)
+  }
+  const [, ...ours] = Object.keys(servers)
+  const missed = await compare(
+    '1 KB hits behind cors and rateLimit',
+    Object.fromEntries(Object.entries(servers).map(([name, url]) => [name, [`${url}/1k`, '-H', `Origin: ${SITE}`]])),
+    ours.map((name) => [name, 'Stoma', name.includes('requestId') ? undefined : 2]),
+  )
+
+  const loads = {}
+  for (const count of [10, 1000]) {
+    const upstream = { targets: [origin.url], rewrite: { '/:route/*': '/*' } }
+    const url = await foreshore({ routes: Array.from({ length: count }, (_, n) => ({ path: `/r${n}/*`, upstream })) })
+    loads[`${count} routes`] = [url, '-s', rig.script(AROUND_ROUTES), '--', String(count)]
+  }
+  return [
+    ...missed,
+    ...(await compare('1 KB hits spread over every route', loads, [['1000 routes', '10 routes', 0.8]])),
+  ]
+}
