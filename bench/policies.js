@@ -7,10 +7,11 @@ import { startStoma } from './servers.js'
 const SITE = 'https://shop.example.com'
 const GUARDS = [{ cors: { origin: [SITE] } }, { rateLimit: { limit: 100_000_000, window: '1m' } }]
 
+/** A thousand URLs however many routes there are, so that only the routes differ. */
 const AROUND_ROUTES = `
 local count, n = 0, 0
 function init(args) count = tonumber(args[1]) end
-function request() n = (n + 1) % count; return wrk.format("GET", "/r" .. n .. "/1k") end`
+function request() n = (n + 1) % 1000; return wrk.format("GET", "/r" .. n % count .. "/1k?n=" .. n) end`
 
 /** Resolves with the targets that were missed. */
 export async function measurePolicies(rig, origin, { rounds, seconds }) {
@@ -52,7 +53,8 @@ export async function measurePolicies(rig, origin, { rounds, seconds }) {
     Stoma: await startStoma(rig, origin.url, SITE),
     'Foreshore, local()': await guarded(GUARDS),
     'Foreshore, memory()': await guarded(GUARDS, '--no-disk'),
-    'Foreshore, memory(), after requestId': await guarded(['requestId', ...GUARDS], '--no-disk'),
+    // Any other middleware in front takes the two off their short way.
+    'Foreshore, memory(), inside Hono': await guarded(['poweredBy', ...GUARDS], '--no-disk'),
   }
   for (const [name, url] of Object.entries(servers)) {
     const { headers } = await fetch(`${url}/1k`, { headers: { origin: SITE } })
@@ -63,7 +65,7 @@ export async function measurePolicies(rig, origin, { rounds, seconds }) {
   const missed = await compare(
     '1 KB hits behind cors and rateLimit',
     Object.fromEntries(Object.entries(servers).map(([name, url]) => [name, [`${url}/1k`, '-H', `Origin: ${SITE}`]])),
-    ours.map((name) => [name, 'Stoma', name.includes('requestId') ? undefined : 2]),
+    ours.map((name) => [name, 'Stoma', name.includes('Hono') ? undefined : 2]),
   )
 
   const loads = {}

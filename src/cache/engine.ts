@@ -2,11 +2,12 @@ import type { Backend } from '../backend/ports.ts'
 import { Checksum } from '../support/digest.ts'
 import { MB } from '../support/units.ts'
 import { CacheNode } from './cache-node.ts'
-import type { KeyOptions, Rules } from './options.ts'
+import { type KeyOptions, type Rules, ruleEntries } from './options.ts'
 import { queryRewrite, type TargetRewrite } from './query.ts'
 import type { Deadline } from './upstream.ts'
 
 const LARGEST_IN_MEMORY = 16 * MB
+const NO_KEY_OPTIONS: KeyOptions = {}
 
 /** One set of rules at work on one node. */
 export interface Engine {
@@ -32,14 +33,14 @@ export interface EngineOptions {
 
 export function createEngine({ backend, rules, upstreamName, report }: EngineOptions): Engine {
   const node = CacheNode.of(backend)
-  const keyOptions = typeof rules.key === 'object' ? rules.key : {}
+  const keyOptions = typeof rules.key === 'object' ? rules.key : NO_KEY_OPTIONS
   const rewriteTarget = queryRewrite(keyOptions)
   if (rewriteTarget) node.rewrites.set(JSON.stringify(keyOptions), rewriteTarget)
   const largestInMemory = Math.min(rules.maxEntrySize ?? LARGEST_IN_MEMORY, backend.memorySize / 2)
   const largestOnDisk = Math.min(rules.maxEntrySize ?? Number.POSITIVE_INFINITY, backend.files?.largest ?? 0)
   return {
     node,
-    rules: { ...rules, maxEntrySize: Math.max(largestInMemory, largestOnDisk) },
+    rules: inOneShape({ ...rules, maxEntrySize: Math.max(largestInMemory, largestOnDisk) }),
     largestInMemory,
     scope: scopeOf(upstreamName, rules),
     keyOptions,
@@ -47,6 +48,13 @@ export function createEngine({ backend, rules, upstreamName, report }: EngineOpt
     deadline: { clock: node.clock, timeout: rules.originTimeout },
     report,
   }
+}
+
+/** A spread gives each route's rules a hidden class of their own, and with many routes every read of one is then slow. */
+function inOneShape(rules: Engine['rules']): Engine['rules'] {
+  return Object.fromEntries(
+    Object.keys(ruleEntries).map((name) => [name, rules[name as keyof Rules]]),
+  ) as Engine['rules']
 }
 
 /** The engine with keys of its own for one handler. Two apps can have the same URLs, as the client picks the host. */

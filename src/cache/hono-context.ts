@@ -6,7 +6,7 @@ import { varyAlsoOn } from '../http/vary.ts'
 import { type Body, fromWebStream } from '../support/bytes.ts'
 import { ForeshoreError } from '../support/errors.ts'
 import type { Caller } from './upstream.ts'
-import { fieldsOf, waitUntilOf } from './web.ts'
+import { fieldsOf } from './web.ts'
 
 const VARIANTS = 'foreshoreVariants'
 
@@ -16,9 +16,7 @@ export function addVariant(c: Context, name: string, value: unknown): void {
 }
 
 /** What earlier middleware has found out about the sender: `identity`, or the `jwtPayload` that Hono's `jwt` sets. */
-export function callerIn(
-  c: Context,
-): Pick<Caller, 'authenticated' | 'identity' | 'variants' | 'context' | 'waitUntil'> {
+export function callerIn(c: Context): Pick<Caller, 'authenticated' | 'identity' | 'variants' | 'context'> {
   const [named, claims]: unknown[] = [c.get('identity'), c.get('jwtPayload')]
   const { iss, sub } = Object(claims) as { iss?: unknown; sub?: unknown }
   const isName = (value: unknown) => (typeof value === 'string' && value !== '') || Number.isFinite(value)
@@ -30,7 +28,6 @@ export function callerIn(
     identity,
     variants: c.get(VARIANTS),
     context: c,
-    waitUntil: waitUntilOf(executionContextOf(c)),
   }
 }
 

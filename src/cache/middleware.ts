@@ -10,7 +10,7 @@ import { type Engine, scopedTo } from './engine.ts'
 import { bodyIn, callerIn, carryOver, executionContextOf, setReply, takeEarlyFields } from './hono-context.ts'
 import { isForCache, passAround, respondTo } from './in-front.ts'
 import type { Upstream } from './upstream.ts'
-import { fromRequest, fromResponse, signalOf, toRequest, toResponse } from './web.ts'
+import { fromRequest, fromResponse, signalOf, toRequest, toResponse, waitUntilOf } from './web.ts'
 
 export function middleware(shared: Engine): MiddlewareHandler {
   const self: MiddlewareHandler = async (c, next) => {
@@ -61,7 +61,7 @@ async function respondIn(engine: Engine, rest: Rest): Promise<Response> {
     engine,
     request,
     upstream: upstreamOf(rest),
-    caller: { ...callerIn(c), cancellation },
+    caller: { ...callerIn(c), cancellation, waitUntil: waitUntilOf(executionContextOf(c)) },
   })
   // Only now, because the handler runs in this request's context, and others may be waiting for it.
   Cancellation.following(raw.signal).onCancel(() => cancellation.cancel())

@@ -97,7 +97,9 @@ export function createGateway(options: GatewayOptions): Gateway {
     routes.map((each) => {
       services.register(JSON.stringify([each.host, each.path, each.methods]), each.policies)
       const inner = behindPolicies(each, { services, origins, pools, ownCookies, fail })
-      return { ...each, dispatch: guard(inner, each.path, each.policies) }
+      const { path, host, methods, policies: own } = each
+      // Spelt out, so that all routes have one shape.
+      return { path, host, methods, policies: own, dispatch: guard(inner, path, own) }
     }),
   )
   const unrouted = guard(noRoute, '*', [])

@@ -1,7 +1,7 @@
 import { type Context, Hono, type MiddlewareHandler } from 'hono'
 import { ForeshoreError } from '../support/errors.ts'
 import type { Client } from './inbound.ts'
-import { newRouter } from './router.ts'
+import { newRouter } from './path-index.ts'
 
 export interface Run<State> {
   readonly request: Request
@@ -27,17 +27,18 @@ export function honoChain<State>({
   onError,
 }: Chain<State>): (run: Run<State>) => Promise<Response> {
   // `env` is the user's, so a request's state travels beside it.
-  const states = new WeakMap<Request | Context, State>()
+  const runs = new WeakMap<Request | Context, Run<State>>()
   const app = new Hono({ router: newRouter() })
   app.all('*', (c, next) => {
-    const state = states.get(c.req.raw) as State
-    states.set(c, state)
-    first?.(c, state)
+    const run = runs.get(c.req.raw) as Run<State>
+    runs.set(c, run)
+    for (const [name, value] of Object.entries(run.client.variables ?? {})) c.set(name as never, value as never)
+    first?.(c, run.state)
     return next()
   })
   for (const step of middleware) app.all(path, step)
   const answer = async (c: Context) => {
-    const response = await last(c, states.get(c) as State)
+    const response = await last(c, (runs.get(c) as Run<State>).state)
     if (!response) throw new ForeshoreError('handler-failed', 'The handler did not return a Response')
     return response
   }
@@ -49,8 +50,9 @@ export function honoChain<State>({
     const response = error.getResponse()
     return c.newResponse(response.body, response)
   })
-  return async ({ request, client, state }) => {
-    states.set(request, state)
+  return async (run) => {
+    const { request, client } = run
+    runs.set(request, run)
     return app.fetch(request, client.env, client.executionCtx)
   }
 }

@@ -10,6 +10,8 @@ export interface Client extends Caller {
   readonly country?: string | undefined
   /** For a request that a policy has made: what it shares with the one that it was made for. */
   readonly memo?: Map<object, unknown> | undefined
+  /** What policies that ran without a context have set. */
+  readonly variables?: Readonly<Record<string, string>> | undefined
   readonly httpVersion?: string | undefined
   /** It asked for a WebSocket, and the adapter can join one to the origin's. */
   readonly wantsWebSocket?: boolean | undefined

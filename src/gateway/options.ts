@@ -8,8 +8,9 @@ import { hostPattern } from '../http/host-pattern.ts'
 import { rangeList } from '../http/ip.ts'
 import type { ErrorHook } from '../support/errors.ts'
 import { byKind, callback, check, flawError, listOf, options, text } from '../support/schema.ts'
+import { newRouter } from './path-index.ts'
 import { allTraits, traitsOf } from './policy.ts'
-import { decodedPath, newRouter } from './router.ts'
+import { decodedPath } from './router.ts'
 import { poolSchema, type UpstreamOptions, urlSchema } from './upstream/options.ts'
 
 export type Handler = (c: Context) => Response | Promise<Response>

@@ -24,6 +24,8 @@ export interface Scene {
 /** `reply` answers at once. `finish` changes the fields of whichever reply goes out. */
 export interface Decision {
   readonly reply?: Reply | undefined
+  /** A value for what comes after: in a field of the request, and in a variable of any context. */
+  readonly adds?: { readonly field: string; readonly variable: string; readonly value: string } | undefined
   readonly finish?: ((fields: Fields) => Fields) | undefined
 }
 

@@ -1,8 +1,8 @@
-import { TrieRouter } from 'hono/router/trie-router'
 import { getPath } from 'hono/utils/url'
 import { pathOf, unescapeBytes } from '../http/address.ts'
 import { hostMatcher, nameAndPort } from '../http/host-pattern.ts'
 import type { HttpRequest } from '../http/message.ts'
+import { PathIndex } from './path-index.ts'
 
 interface Matchable {
   readonly path: string
@@ -10,9 +10,6 @@ interface Matchable {
   readonly methods?: readonly string[] | undefined
   readonly policies: readonly unknown[]
 }
-
-/** Hono's routers differ on some patterns, so everything here uses this one. */
-export const newRouter = <Target>() => new TrieRouter<Target>()
 
 /** What some origins ignore in a path: escapes, parameters, case, and doubled or final slashes. */
 const HAS_OTHER_READING = /[%;A-Z]|\/\/|.\/$/
@@ -40,35 +37,33 @@ export function createRouter<Target extends Matchable>(routes: readonly Target[]
 function finder<Target extends Matchable>(routes: readonly Target[], patternOf: (path: string) => string) {
   const [first] = routes
   if (first?.path === '/*' && !first.host && !first.methods) return () => first
-  // A router for each host that is named in full, so that a thousand sites with the same paths are not tried in turn.
-  const routers = new Map<string, ReturnType<typeof newRouter<Candidate<Target>>>>()
+  // An index for each host that is named in full, so that a thousand sites with the same paths are not tried in turn.
+  const general = new PathIndex<Candidate<Target>>()
+  const byHost = new Map<string, typeof general>()
   for (const [index, route] of routes.entries()) {
-    const name = route.host === undefined || route.host.startsWith('*.') ? '' : nameAndPort(route.host)[0]
-    const router = routers.get(name) ?? newRouter()
-    routers.set(name, router)
-    router.add('ALL', patternOf(route.path), {
+    const { host, methods, path } = route
+    const name = host === undefined || host.startsWith('*.') ? undefined : nameAndPort(host)[0]
+    const paths = name === undefined ? general : (byHost.get(name) ?? new PathIndex())
+    if (name !== undefined) byHost.set(name, paths)
+    paths.add(patternOf(path), {
       route,
       index,
-      matchesHost: route.host ? hostMatcher(route.host) : () => true,
+      methods,
+      matchesHost: host === undefined ? undefined : hostMatcher(host),
     })
   }
-  const hasNames = routers.size > (routers.has('') ? 1 : 0)
-  const findIn = (name: string, request: HttpRequest, path: string) =>
-    routers
-      .get(name)
-      ?.match('ALL', path)[0]
-      .find(([{ route, matchesHost }]) => matchesMethod(route, request) && matchesHost(request))?.[0]
   return (request: HttpRequest, path: string): Target | undefined => {
-    const general = findIn('', request, path)
-    const named = hasNames ? findIn(nameAndPort(request.host)[0], request, path) : undefined
-    return (named && (!general || named.index < general.index) ? named : general)?.route
+    const accepts = (each: Candidate<Target>) => matchesMethod(each, request) && (each.matchesHost?.(request) ?? true)
+    const named = byHost.size > 0 ? byHost.get(nameAndPort(request.host)[0])?.find(path, accepts) : undefined
+    return general.find(path, accepts, named)?.route
   }
 }
 
 interface Candidate<Target> {
   readonly route: Target
   readonly index: number
-  readonly matchesHost: (request: HttpRequest) => boolean
+  readonly methods: Matchable['methods']
+  readonly matchesHost: ((request: HttpRequest) => boolean) | undefined
 }
 
 /** As Hono decodes a path: all but the escapes of reserved characters. */
@@ -91,6 +86,6 @@ function loosePattern(pattern: string): string {
   return pattern.replace(/(?<=\/)[^:/{}]+(?=\/|$)/g, (segment) => segment.toLowerCase()).replace(/(?<=.)\/$/, '')
 }
 
-function matchesMethod({ methods }: Matchable, { method }: HttpRequest): boolean {
+function matchesMethod({ methods }: Pick<Matchable, 'methods'>, { method }: HttpRequest): boolean {
   return !methods || methods.includes(method) || (method === 'HEAD' && methods.includes('GET'))
 }

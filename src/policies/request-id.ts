@@ -1,10 +1,9 @@
-import { requestId as honoRequestId } from 'hono/request-id'
 import * as v from 'valibot'
 import { settableName } from '../http/field-schemas.ts'
+import { getField, withField } from '../http/fields.ts'
 import { callback, options } from '../support/schema.ts'
 import { definePolicy, type Policy } from './kit/define.ts'
-import { setRequestFields } from './kit/messages.ts'
-import { once, sceneOf } from './kit/scene.ts'
+import { once } from './kit/scene.ts'
 
 export interface RequestIdOptions {
   /** Default `X-Request-Id`. */
@@ -17,6 +16,8 @@ const schema = options({
   generator: v.optional(callback<() => string>()),
 })
 
+const WELL_FORMED = /^[\w=-]{1,255}$/
+
 /**
  * Gives each request an id, or keeps a well-formed one that it came with. The origin and the client get it, and it
  * is `requestId`.
@@ -27,14 +28,12 @@ const schema = options({
 export const requestId: (options?: RequestIdOptions) => Policy = definePolicy(
   'requestId',
   schema,
-  ({ header, generator = () => crypto.randomUUID() }, self) => {
-    const identify = honoRequestId({ headerName: header, generator: (c) => once(sceneOf(c), self, generator) })
-    return (c, next) =>
-      identify(c, async () => {
-        await setRequestFields(c, { [header]: c.get('requestId') })
-        await next()
-        // A stored reply may have the id of the request that fetched it.
-        c.header(header, c.get('requestId'))
-      })
-  },
+  ({ header, generator }, self) => ({
+    gate({ fields }, scene) {
+      const sent = getField(fields, header.toLowerCase()) ?? ''
+      const id = WELL_FORMED.test(sent) ? sent : once(scene, self, () => generator?.() ?? crypto.randomUUID())
+      // A stored reply may have the id of the request that fetched it.
+      return { adds: { field: header, variable: 'requestId', value: id }, finish: (own) => withField(own, header, id) }
+    },
+  }),
 )

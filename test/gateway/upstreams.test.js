@@ -1,5 +1,6 @@
 import fc from 'fast-check'
 import { describe, expect, test } from 'vitest'
+import { newRouter, PathIndex } from '../../src/gateway/path-index.ts'
 import { choose, Member } from '../../src/gateway/upstream/member.ts'
 import { createGateway, memory } from '../../src/index.ts'
 import { geo } from '../../src/policies/index.ts'
@@ -341,4 +342,21 @@ test('routes for named hosts and for any host are still tried in their order', a
       .map(({ body }) => body)
       .join(''),
   ).toBe('112234')
+})
+
+test("the index of paths finds what Hono's router would", () => {
+  const pathOf = (...segments) =>
+    fc.array(fc.constantFrom(...segments), { minLength: 1, maxLength: 3 }).map((list) => `/${list.join('/')}`)
+  const check = (patterns, path) => {
+    const [index, router] = [new PathIndex(), newRouter()]
+    for (const [i, pattern] of patterns.entries()) {
+      index.add(pattern, { index: i })
+      router.add('ALL', pattern, i)
+    }
+    expect(index.find(path, () => true)?.index).toBe(router.match('ALL', path)[0][0]?.[0])
+  }
+  fc.assert(
+    fc.property(fc.array(pathOf('a', 'ab', '', '*', '*', ':x'), { maxLength: 4 }), pathOf('a', 'ab', 'b', ''), check),
+    { numRuns: 5000 },
+  )
 })

@@ -2,7 +2,7 @@ import { spawnSync } from 'node:child_process'
 import { gzipSync } from 'node:zlib'
 import { chromium } from 'playwright-core'
 import { afterAll, beforeAll, describe, expect, test } from 'vitest'
-import { cors, csrf, rateLimit, requestId, secureHeaders, vary } from '../../src/policies/index.ts'
+import { cors, csrf, rateLimit, secureHeaders, vary } from '../../src/policies/index.ts'
 import { HTML_TYPE, PUBLIC, through } from '../support/policies.js'
 import { withOrigin } from '../support/served.js'
 
@@ -10,7 +10,7 @@ const ALLOW = 'access-control-allow-origin'
 
 describe.each([
   ['first', []],
-  ['after other middleware', [requestId()]],
+  ['after other middleware', [(_, next) => next()]],
 ])('cors, %s', (_, before) => {
   test('decides for each request, whatever the origin told whoever fetched the reply', async () => {
     const policy = cors({

@@ -1,7 +1,7 @@
 import { ask, type Call, type Upstream } from '../../cache/upstream.ts'
 import { contentLength, type Fields, hasField, withoutFields } from '../../http/fields.ts'
 import { hostMatcher } from '../../http/host-pattern.ts'
-import { type HttpRequest, isSafeMethod, type Reply } from '../../http/message.ts'
+import { type Address, type HttpRequest, isSafeMethod, type Reply } from '../../http/message.ts'
 import { pathMapper } from '../../http/path-map.ts'
 import { type Body, type ByteStream, discard, isStream, readUpTo } from '../../support/bytes.ts'
 import type { Clock } from '../../support/clock.ts'
@@ -35,6 +35,7 @@ export class Pool {
   readonly canaries: readonly Member[]
   readonly #settings: PoolSettings
   readonly #surroundings: Surroundings
+  readonly #address: Address | undefined
   readonly #fields: Fields
   readonly #names: string[]
   readonly #rewrite: (target: string) => string
@@ -51,6 +52,8 @@ export class Pool {
     this.stable = targets.map(memberOf)
     this.canaries = canary?.targets.map(memberOf) ?? []
     this.#settings = settings
+    // A rewritten path in Location is not the one that clients know.
+    this.#address = settings.rewrite ? undefined : targets[0]?.url
     this.#surroundings = surroundings
     this.#fields = Object.entries(headers).flat()
     this.#names = Object.keys(headers).map((name) => name.toLowerCase())
@@ -76,13 +79,11 @@ export class Pool {
   }
 
   upstreamFor(tiers: Tiers, client: Client): Upstream {
-    this.start()
-    // A rewritten path in Location is not the one that clients know.
-    const address = this.#settings.rewrite ? undefined : tiers[0]?.[0]?.settings.url
-    return { address, send: (request, call) => this.#send(request, call, { tiers, client }) }
+    return { address: this.#address, send: (request, call) => this.#send(request, call, { tiers, client }) }
   }
 
   async #send(asked: HttpRequest, call: Call, way: Way): Promise<Reply> {
+    this.start()
     const { retries } = this.#settings
     const target = this.#rewrite(asked.target)
     const fields =

@@ -8,7 +8,7 @@ import type { Reply } from '../../http/message.ts'
 import { type Problem, problemDocument } from '../../http/problem.ts'
 import { hasCode } from '../../support/errors.ts'
 import { check } from '../../support/schema.ts'
-import { changeReply, headOf } from './messages.ts'
+import { changeReply, headOf, setRequestFields } from './messages.ts'
 import { sceneOf } from './scene.ts'
 
 export type Policy = MiddlewareHandler
@@ -48,10 +48,14 @@ function asRefusal(error: unknown): never {
 
 function asMiddleware(gate: Gate): Policy {
   return async (c, next) => {
-    const { reply, finish } = await gate(headOf(c), sceneOf(c), c)
+    const { reply, adds, finish } = await gate(headOf(c), sceneOf(c), c)
     const finished = reply && finish ? { ...reply, fields: finish(reply.fields) } : reply
     if (finished && finished.status >= 400) throw exceptionOf(finished)
     if (finished) return toResponse(finished)
+    if (adds) {
+      c.set(adds.variable, adds.value)
+      await setRequestFields(c, { [adds.field]: adds.value })
+    }
     await next()
     if (finish) changeReply(c, finish)
   }
