@@ -15,17 +15,28 @@ export function addVariant(c: Context, name: string, value: unknown): void {
   c.set(VARIANTS, [...(c.get(VARIANTS) ?? []), JSON.stringify([name, value])])
 }
 
-/** What earlier middleware has found out about the sender: `identity`, or the `jwtPayload` that Hono's `jwt` sets. */
-export function callerIn(c: Context): Pick<Caller, 'authenticated' | 'identity' | 'variants' | 'context'> {
-  const [named, claims]: unknown[] = [c.get('identity'), c.get('jwtPayload')]
-  const { iss, sub } = Object(claims) as { iss?: unknown; sub?: unknown }
+const PARTICULARS = 'foreshoreParticulars'
+
+/** Says that the origin may tell users of one name apart by this, so that their own entries are kept apart by it too. */
+export function addParticular(c: Context, value: unknown): void {
+  c.set(PARTICULARS, `${c.get(PARTICULARS) ?? ''}${JSON.stringify([value])}`)
+}
+
+/** Who earlier middleware has found the sender to be, by `identity` and by the `jwtPayload` that Hono's `jwt` sets. */
+export function userIn(c: Context): string | undefined {
+  const named: unknown = c.get('identity')
+  const { iss, sub } = Object(c.get('jwtPayload')) as { iss?: unknown; sub?: unknown }
   const isName = (value: unknown) => (typeof value === 'string' && value !== '') || Number.isFinite(value)
-  // A subject is unique only within its issuer.
-  const identity = isName(named) ? JSON.stringify([named]) : isName(sub) ? JSON.stringify([iss, sub]) : undefined
-  const authenticated = (named ?? claims ?? undefined) !== undefined
+  // One may name an app and the other its user. A subject is unique only within its issuer.
+  const parts = [...(isName(named) ? [named] : []), ...(isName(sub) ? [iss, sub] : [])]
+  return parts.length > 0 ? JSON.stringify(parts) : undefined
+}
+
+export function callerIn(c: Context): Pick<Caller, 'authenticated' | 'identity' | 'variants' | 'context'> {
+  const user = userIn(c)
   return {
-    authenticated,
-    identity,
+    authenticated: (c.get('identity') ?? c.get('jwtPayload') ?? undefined) !== undefined,
+    identity: user && user + (c.get(PARTICULARS) ?? ''),
     variants: c.get(VARIANTS),
     context: c,
   }

@@ -120,6 +120,8 @@ function locator(ownUrl: string, { origin }: Service): Site['locate'] {
 function fitHeapTo(cacheSize: number): void {
   // By default V8 lets the heap grow to four times what is live, and a cache keeps a great deal live.
   setFlagsFromString('--heap-growing-percent=30')
+  // Requests live long while a cache is cold, after which V8 would allocate those of hits in the old generation too.
+  setFlagsFromString('--no-allocation-site-pretenuring')
   // Under load the young generation grows to 32 MB or more, which is out of proportion beside a small cache.
   if (cacheSize < 128 * MB) setFlagsFromString('--semi-space-growth-factor=1')
 }

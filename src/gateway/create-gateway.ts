@@ -6,12 +6,14 @@ import { failureReply } from '../cache/failure.ts'
 import { type PurgeOptions, parsePurge } from '../cache/purge-request.ts'
 import { fromRequest, toResponse, waitUntilOf } from '../cache/web.ts'
 import { MAX_TARGET_LENGTH } from '../http/address.ts'
-import type { Reply } from '../http/message.ts'
+import { getField } from '../http/fields.ts'
+import type { HttpRequest, Reply } from '../http/message.ts'
 import { problemReply, URI_TOO_LONG } from '../http/problem.ts'
 import { discard } from '../support/bytes.ts'
 import { Cancellation } from '../support/cancellation.ts'
 import { reporter } from '../support/errors.ts'
 import { arrivalOf } from './client-address.ts'
+import { AMBIGUOUS, isGuarded, skipsPolicies } from './detours.ts'
 import { dashed, forwarded, trustTest, withoutSpellings } from './forwarding.ts'
 import type { Dispatch } from './inbound.ts'
 import { checkGateway, type GatewayOptions, type RouteSettings } from './options.ts'
@@ -49,11 +51,6 @@ export function internalsOf(gateway: Gateway): Internals | undefined {
   return internals.get(gateway)
 }
 
-const AMBIGUOUS = {
-  status: 400,
-  code: 'ambiguous-path',
-  detail: 'The path is another spelling of one that has a route of its own.',
-} as const
 const LOOP = { status: 508, code: 'loop', detail: 'The request came back to a gateway that had sent it on.' } as const
 
 /**
@@ -74,11 +71,26 @@ export function createGateway(options: GatewayOptions): Gateway {
   const ownCookies = new Set([...traits.flatMap((each) => each.ownCookies ?? []), ...routes.flatMap(canaryCookies)])
 
   const route: Dispatch = (request, client) => {
-    const found = findRoute(request)
+    const found = preflightRoute(request) ?? findRoute(request)
     return found === 'ambiguous' ? problemReply(AMBIGUOUS) : (found?.dispatch ?? unrouted)(request, client)
   }
-  const services = new Services({ backend, report, isTrusted, route })
+  const services = new Services({ backend, report, isTrusted, route, isDetour })
   services.register('gateway', policies)
+
+  /** A route for some methods only still answers the preflights for them. */
+  function preflightRoute(request: HttpRequest) {
+    const method = request.method === 'OPTIONS' && getField(request.fields, 'access-control-request-method')
+    const found = method ? findRoute({ ...request, method }) : undefined
+    const hasCors = typeof found === 'object' && found.settings.policies.some((each) => traitsOf(each)?.name === 'cors')
+    return hasCors ? found : undefined
+  }
+
+  function isDetour(from: HttpRequest, to: HttpRequest): boolean {
+    const [own, other] = [findRoute(from), findRoute(to)]
+    return (
+      other === 'ambiguous' || (typeof own === 'object' && !!other && skipsPolicies(from, own.settings, other.settings))
+    )
+  }
 
   function fail(error: unknown, scene?: Scene): Reply {
     if (scene) scene.failure = error
@@ -99,7 +111,7 @@ export function createGateway(options: GatewayOptions): Gateway {
       const inner = behindPolicies(each, { services, origins, pools, ownCookies, fail })
       const { path, host, methods, policies: own } = each
       // Spelt out, so that all routes have one shape.
-      return { path, host, methods, policies: own, dispatch: guard(inner, path, own) }
+      return { path, host, methods, isGuarded: isGuarded(each), settings: each, dispatch: guard(inner, path, own) }
     }),
   )
   const unrouted = guard(noRoute, '*', [])

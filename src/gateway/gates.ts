@@ -1,5 +1,5 @@
 import { withCacheStatus } from '../http/cache-status.ts'
-import { type Fields, withField } from '../http/fields.ts'
+import { withField } from '../http/fields.ts'
 import type { Reply } from '../http/message.ts'
 import type { Decision, Gate, Scene } from './policy.ts'
 
@@ -11,8 +11,7 @@ export function withGate(gate: Gate, inner: Play, fail: (error: unknown) => Repl
     const result = reply
       ? withCacheStatus(reply, { outcome: 'BYPASS', detail: 'policy' })
       : inner(adds ? extended(scene, adds) : scene)
-    if (!finish) return result
-    return result instanceof Promise ? result.then((ready) => finished(ready, finish)) : finished(result, finish)
+    return finishedWith(result, finish)
   }
   return (scene) => {
     try {
@@ -37,6 +36,8 @@ function extended(
   }
 }
 
-export function finished(reply: Reply, finish: (fields: Fields) => Fields): Reply {
+export function finishedWith(reply: Reply | Promise<Reply>, finish: Decision['finish']): Reply | Promise<Reply> {
+  if (!finish) return reply
+  if (reply instanceof Promise) return reply.then((ready) => finishedWith(ready, finish))
   return { ...reply, fields: finish(reply.fields) }
 }

@@ -59,7 +59,8 @@ function inHono({ path, policies, inner, fail }: Guarded): Play {
       client.cancellation.onCancel(() => letGo(reply))
       const response = toResponse(reply.tunnel ? { ...reply, status: SWITCHING } : reply)
       exchange.inner = { reply, shownBody: response.body }
-      setReply(c, response, takeEarlyFields(c))
+      // If a policy has answered meanwhile, its fields describe that reply.
+      setReply(c, response, c.finalized ? [] : takeEarlyFields(c))
       return response
     },
     onError(error, c) {
@@ -134,9 +135,9 @@ function replyAfter(response: Response, { inner, cancellation }: Exchange): Repl
   if (inner && response.body === inner.shownBody && !response.bodyUsed && !inner.reply.tunnel) {
     reply = { ...reply, body: inner.reply.body }
   } else {
-    // A body that a policy is reading, or has cloned, may be the source of the new one.
-    if (inner?.shownBody?.locked && isStream(reply.body))
-      reply = { ...reply, body: endingWith(reply.body, cancellation) }
+    // The old body may be the source of the new one, even if nothing has begun to read it yet.
+    if (inner?.shownBody && isStream(reply.body))
+      reply = { ...reply, body: endingWith(reply.body, inner.shownBody, cancellation) }
     else cancellation.cancel()
     // Hono copies the old fields onto a new body.
     const isOldLength = inner && contentLength(reply.fields) === contentLength(inner.reply.fields)
@@ -145,9 +146,13 @@ function replyAfter(response: Response, { inner, cancellation }: Exchange): Repl
   return hasField(reply.fields, 'x-cache') ? reply : withCacheStatus(reply, { outcome: 'BYPASS', detail: 'policy' })
 }
 
-function endingWith(body: ByteStream, cancellation: Cancellation): ByteStream {
+function endingWith(body: ByteStream, old: ReadableStream, cancellation: Cancellation): ByteStream {
   return {
-    read: () => body.read(),
+    async read() {
+      const chunk = await body.read()
+      if (!chunk && !old.locked) cancellation.cancel()
+      return chunk
+    },
     cancel() {
       body.cancel()
       cancellation.cancel()

@@ -5,15 +5,17 @@ import { pass } from '../cache/pass.ts'
 import type { Upstream } from '../cache/upstream.ts'
 import { urlOf } from '../http/address.ts'
 import { withoutCookies } from '../http/cookies.ts'
+import { keptPrivate } from '../http/downstream.ts'
 import { hasField } from '../http/fields.ts'
 import type { HttpRequest, Reply } from '../http/message.ts'
 import { problemReply } from '../http/problem.ts'
 import { check } from '../support/schema.ts'
-import { finished } from './gates.ts'
+import { finishedWith } from './gates.ts'
 import { handlerUpstream } from './handler.ts'
 import type { Client } from './inbound.ts'
 import type { RouteSettings } from './options.ts'
 import type { Scene } from './policy.ts'
+import type { Place } from './regions.ts'
 import type { Services } from './services.ts'
 import type { PoolSettings } from './upstream/options.ts'
 import type { Origins } from './upstream/origins.ts'
@@ -66,7 +68,12 @@ export function behindPolicies(
 
   if (typeof given === 'function') {
     const upstreamFor = handlerUpstream(path, given)
-    return (request, client, scene) => send(request, client, upstreamFor(client), scene)
+    return (request, client, scene) => {
+      // A handler can read where the client is, whether or not the policy forwards that.
+      const place: Place | undefined = client.context?.get('geo')
+      const reply = send(request, withVariant(client, place?.country), upstreamFor(client), scene)
+      return finishedWith(reply, place && keptPrivate)
+    }
   }
   if (!('targets' in given)) {
     const upstreamFor = origins.upstreamAt(given)
@@ -81,11 +88,12 @@ export function behindPolicies(
       scene ?? { request, memo: client.memo ?? new Map() },
       client.context?.get('geo'),
     )
-    const caller = variant === undefined ? client : { ...client, variants: [...(client.variants ?? []), variant] }
-    const reply = send(request, caller, pool.upstreamFor(tiers, client), scene)
-    if (!finish) return reply
-    return reply instanceof Promise ? reply.then((ready) => finished(ready, finish)) : finished(reply, finish)
+    return finishedWith(send(request, withVariant(client, variant), pool.upstreamFor(tiers, client), scene), finish)
   }
+}
+
+function withVariant(client: Client, variant: string | undefined): Client {
+  return variant === undefined ? client : { ...client, variants: [...(client.variants ?? []), variant] }
 }
 
 /**

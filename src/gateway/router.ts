@@ -8,7 +8,8 @@ interface Matchable {
   readonly path: string
   readonly host?: string | undefined
   readonly methods?: readonly string[] | undefined
-  readonly policies: readonly unknown[]
+  /** It matters that its requests are not taken for another route's. */
+  readonly isGuarded: boolean
 }
 
 /** What some origins ignore in a path: escapes, parameters, case, and doubled or final slashes. */
@@ -20,17 +21,22 @@ const HAS_OTHER_READING = /[%;A-Z]|\/\/|.\/$/
  */
 export function createRouter<Target extends Matchable>(routes: readonly Target[]) {
   const findExactly = finder(routes, (path) => path)
-  const findLoosely = routes.some(({ policies }) => policies.length > 0) ? finder(routes, loosePattern) : undefined
+  const guarded = routes.filter(({ isGuarded }) => isGuarded)
+  const findLoosely = guarded.length > 0 ? finder(routes, loosePattern) : undefined
+  const hasLoosePattern = guarded.some(({ path }) => loosePattern(path) !== path)
 
   return (request: HttpRequest): Target | 'ambiguous' | undefined => {
     const path = pathOf(request.target)
     const route = findExactly(request, decodedPath(path))
-    if (!route || !findLoosely || !HAS_OTHER_READING.test(path)) return route
-    const { loose, climbs } = looseReading(path)
-    const other = findLoosely(request, loose)
-    if (!other || other === route || other.policies.length === 0) return route
-    // A later route is only a fallback, unless the path climbs out of the one that matched.
-    return climbs || routes.indexOf(other) < routes.indexOf(route) ? 'ambiguous' : route
+    if (!route || !findLoosely || route.path === path || !(hasLoosePattern || HAS_OTHER_READING.test(path)))
+      return route
+    const { loose, unresolved, climbs } = looseReading(path)
+    const isInTheWay = (other: Target | undefined) =>
+      // A later route is only a fallback, unless the path climbs out of the one that matched.
+      other?.isGuarded && other !== route && (climbs || routes.indexOf(other) < routes.indexOf(route))
+    return [loose, ...(climbs ? [unresolved] : [])].some((each) => isInTheWay(findLoosely(request, each)))
+      ? 'ambiguous'
+      : route
   }
 }
 
@@ -71,7 +77,7 @@ export function decodedPath(path: string): string {
   return path.includes('%') ? getPath({ url: `http://host${path}` } as Request) : path
 }
 
-export function looseReading(path: string): { loose: string; climbs: boolean } {
+export function looseReading(path: string): { loose: string; unresolved: string; climbs: boolean } {
   const text = new TextDecoder().decode(Uint8Array.from(unescapeBytes(path), (char) => char.charCodeAt(0)))
   const segments = text.split(/[/\\]/).map((segment) => (segment.split(';', 1)[0] as string).toLowerCase())
   const kept: string[] = []
@@ -79,7 +85,11 @@ export function looseReading(path: string): { loose: string; climbs: boolean } {
     if (segment === '..') kept.pop()
     else if (segment !== '' && segment !== '.') kept.push(segment)
   }
-  return { loose: `/${kept.join('/')}`, climbs: segments.includes('..') }
+  return {
+    loose: `/${kept.join('/')}`,
+    unresolved: `/${segments.filter(Boolean).join('/')}`,
+    climbs: segments.includes('..'),
+  }
 }
 
 function loosePattern(pattern: string): string {

@@ -12,6 +12,8 @@ interface Parts {
   readonly isTrusted: TrustTest
   /** Sends a request through the gateway's own routes. Its fields have been through forwarding already. */
   readonly route: (request: HttpRequest, client: Client) => Reply | Promise<Reply>
+  /** Whether a rewrite would take a request past the policies of another route. */
+  readonly isDetour: (from: HttpRequest, to: HttpRequest) => boolean
 }
 
 /** What a gateway offers its policies. */
@@ -20,15 +22,17 @@ export class Services {
   readonly report: Parts['report']
   readonly isTrusted: TrustTest
   readonly route: Parts['route']
+  readonly isDetour: Parts['isDetour']
   readonly #positions = new Map<object, string>()
   #values: { readonly replica: Replica; readonly loading: Promise<void> } | undefined
   #isClosed = false
 
-  constructor({ backend, report, isTrusted, route }: Parts) {
+  constructor({ backend, report, isTrusted, route, isDetour }: Parts) {
     this.backend = backend
     this.report = report
     this.isTrusted = isTrusted
     this.route = route
+    this.isDetour = isDetour
   }
 
   /** Names each policy by where it first stands, which is the same on every node and after a reload. */

@@ -3,11 +3,14 @@
 import { SECOND } from '../support/units.ts'
 import { parseDirectives, toReplyDirectives } from './cache-control.ts'
 import { formatHttpDate } from './date.ts'
-import { type Fields, getField, hasField, listMembers, withField, withoutFields } from './fields.ts'
+import { type Fields, filterFields, getField, hasField, listMembers, withField, withoutFields } from './fields.ts'
 import { bornAt, explicitLifetime } from './freshness.ts'
+import { governingDirectives } from './governing-directives.ts'
 import { varyAlsoOn } from './vary.ts'
 
-const FOR_SHARED_CACHES = ['cdn-cache-control', 'cloudflare-cdn-cache-control', 'surrogate-control']
+const FOR_SHARED_CACHES = /(^|-)(cdn-cache|surrogate|edge)-control$|^x-accel-expires$/
+const forSharedCaches = (fields: Fields) => filterFields(fields, (name) => FOR_SHARED_CACHES.test(name))
+const forAllCaches = (fields: Fields) => filterFields(fields, (name) => !FOR_SHARED_CACHES.test(name))
 
 export function withDirective(fields: Fields, directive: string, replaced: RegExp): Fields {
   const kept = listMembers(getField(fields, 'cache-control')).filter((member) => !replaced.test(member))
@@ -16,14 +19,16 @@ export function withDirective(fields: Fields, directive: string, replaced: RegEx
 
 /** For a reply that depends on something which a shared cache further down cannot see. A browser may still keep it. */
 export function keptPrivate(fields: Fields): Fields {
-  return withDirective(withoutFields(fields, ...FOR_SHARED_CACHES), 'private', /^(public|private|s-maxage)\b/i)
+  return withDirective(forAllCaches(fields), 'private', /^(public|private|s-maxage)\b/i)
 }
 
 /** How long from `now` one kind of cache may use a reply, in whole seconds. A heuristic lifetime counts as none. */
 function secondsLeft(fields: Fields, now: number, isShared: boolean): number {
   const all = toReplyDirectives(parseDirectives(getField(fields, 'cache-control')))
   const directives = isShared ? all : { ...all, sMaxAge: undefined }
-  const lifetime = explicitLifetime(fields, { directives, field: 'cache-control' }, now)?.duration ?? 0
+  const general = explicitLifetime(fields, { directives, field: 'cache-control' }, now)?.duration ?? 0
+  const targeted = isShared ? explicitLifetime(fields, governingDirectives(fields), now)?.duration : undefined
+  const lifetime = Math.min(general, targeted ?? general)
   const age = now - bornAt(fields, { requestedAt: now, receivedAt: now })
   return all.noCache ? 0 : Math.max(0, Math.floor((lifetime - age) / SECOND))
 }
@@ -37,11 +42,7 @@ export function composedFields(page: Fields, parts: readonly Fields[], now: numb
   // Whatever a part says to shared caches alone, the page has no way to say.
   const isPrivate =
     directives.some((each) => each.private || each.unsharedFields) ||
-    all.some(
-      (fields) =>
-        hasField(fields, 'set-cookie') ||
-        FOR_SHARED_CACHES.some((name) => /private|no-/i.test(getField(fields, name) ?? '')),
-    )
+    all.some((fields) => hasField(fields, 'set-cookie') || /private|no-/i.test(forSharedCaches(fields).join()))
 
   const members = isPrivate ? ['private'] : directives.every((each) => each.public) ? ['public'] : []
   if (directives.some(({ noStore }) => noStore)) members.push('no-store')
@@ -57,7 +58,7 @@ export function composedFields(page: Fields, parts: readonly Fields[], now: numb
       members.push(isPrivate || mayGrant ? 'must-revalidate' : 'no-cache')
     }
   }
-  const kept = withoutFields(page, 'cache-control', 'age', 'date', 'expires', ...FOR_SHARED_CACHES)
+  const kept = withoutFields(forAllCaches(page), 'cache-control', 'age', 'date', 'expires')
   const fields = [...kept, 'Cache-Control', members.join(', '), 'Date', formatHttpDate(now)]
   return varyAlsoOn(fields, [...new Map(vary.map((name) => [name.toLowerCase(), name])).values()])
 }

@@ -4,7 +4,7 @@ import { fieldName, settableName } from '../http/field-schemas.ts'
 import { sha256 } from '../support/digest.ts'
 import { byKind, callback, listOf, mapOf, options, text } from '../support/schema.ts'
 import { definePolicy, type Policy, refusal } from './kit/define.ts'
-import { admit } from './kit/identity.ts'
+import { admitHolder } from './kit/identity.ts'
 import { fieldText, headOf, retarget, setRequestFields, withoutParameter } from './kit/messages.ts'
 import { secretText } from './kit/signing.ts'
 
@@ -68,7 +68,7 @@ export const apiKey: (options: ApiKeyOptions) => Policy = definePolicy('apiKey',
     c.set('identity', typeof name === 'string' ? name : `key-${(await sha256(key as string)).slice(0, 16)}`)
     await setRequestFields(c, { [header]: undefined, ...(forwardAs && { [forwardAs]: fieldText(c.get('identity')) }) })
     if (query && c.req.query(query) !== undefined) await retarget(c, withoutParameter(headOf(c).target, query))
-    await admit(c, next)
+    await admitHolder(c, next)
   }
   return { run, ownFields: forwardAs ? [forwardAs] : [] }
 })

@@ -4,7 +4,7 @@ import * as v from 'valibot'
 import { fieldValue, settableName } from '../http/field-schemas.ts'
 import { callback, mapOf, options, text } from '../support/schema.ts'
 import { definePolicy, type Policy, refusal, refusedBy } from './kit/define.ts'
-import { admit } from './kit/identity.ts'
+import { admitHolder } from './kit/identity.ts'
 import { fieldText, setRequestFields } from './kit/messages.ts'
 import { secretText } from './kit/signing.ts'
 
@@ -58,7 +58,7 @@ export const basicAuth: (options: BasicAuthOptions) => Policy = definePolicy('ba
       throw refusal({ status: 401, code: 'unauthorized', detail: 'A name and a password are needed.', fields })
     }
     if (forwardAs) await setRequestFields(c, { authorization: undefined, [forwardAs]: fieldText(c.get('identity')) })
-    await admit(c, next)
+    await admitHolder(c, next)
   }
   return { run, ownFields: forwardAs ? [forwardAs] : [] }
 })

@@ -27,7 +27,7 @@ import { definePolicy, type Policy, refusal } from './kit/define.ts'
 import { parseExact, stringifyExact } from './kit/exact-json.ts'
 import { headOf, requestBytes } from './kit/messages.ts'
 import { fetchPart, inheritedFields, ownAddress } from './kit/parts.ts'
-import { type App, appSchema, report, sceneOf } from './kit/scene.ts'
+import { type App, appSchema, memoBeside, report, sceneOf } from './kit/scene.ts'
 
 export interface BatchOptions {
   /** The path that takes batches, if the policy is not on a route of its own. */
@@ -126,15 +126,17 @@ export const batch: (options?: BatchOptions) => Policy = definePolicy('batch', s
 
   function send(c: Context, request: HttpRequest): Promise<Reply> {
     // A memo of its own, so that each part counts against every limit.
-    return fetchPart(c, request, { app, memo: new Map([[IS_PART, true]]), timeout, maxSize }).catch((error) => {
-      if (hasCode(error, 'client-gone', 'invalid-options')) throw error
-      report(sceneOf(c), error)
-      return problemDocument({
-        status: 502,
-        code: 'part-failed',
-        detail: 'The reply was too slow, too large or cut short.',
-      })
-    })
+    return fetchPart(c, request, { app, memo: memoBeside(sceneOf(c)).set(IS_PART, true), timeout, maxSize }).catch(
+      (error) => {
+        if (hasCode(error, 'client-gone', 'invalid-options')) throw error
+        report(sceneOf(c), error)
+        return problemDocument({
+          status: 502,
+          code: 'part-failed',
+          detail: 'The reply was too slow, too large or cut short.',
+        })
+      },
+    )
   }
 
   const run: Policy = async (c, next) => {

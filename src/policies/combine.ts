@@ -3,17 +3,43 @@ import { every as honoEvery, some as honoSome } from 'hono/combine'
 import * as v from 'valibot'
 import { routePath } from '../gateway/options.ts'
 import { newRouter } from '../gateway/path-index.ts'
-import { withTraits } from '../gateway/policy.ts'
+import { allTraits, traitsOf, withTraits } from '../gateway/policy.ts'
 import { decodedPath, looseReading } from '../gateway/router.ts'
 import { pathOf } from '../http/address.ts'
 import { byKind, callback, check, listOf, oneOrMore } from '../support/schema.ts'
-import type { Policy } from './kit/define.ts'
-import { headOf } from './kit/messages.ts'
+import { type Policy, refusal } from './kit/define.ts'
+import { admit } from './kit/identity.ts'
+import { headOf, setRequestFields } from './kit/messages.ts'
+import { sceneOf, settledFields } from './kit/scene.ts'
 
 type Condition = (c: Context) => boolean
 
 const partsOf = <Part>(name: string, given: Part[]) =>
   check(v.pipe(listOf(callback<Part>()), v.nonEmpty('has no policies')), given, { root: name })
+
+const FORBIDDEN = { status: 403, code: 'forbidden', detail: 'This request is not allowed.' } as const
+
+/** Hono would answer 500 to a condition that fails, and leave a reply that one has let through to be shared. */
+function asPolicy(part: Policy | Condition): Policy {
+  if (traitsOf(part)) return part as Policy
+  return async (c, next) => {
+    const result: unknown = await part(c, next)
+    if (result === false) throw refusal(FORBIDDEN)
+    return result === true ? admit(c, next) : (result as Response | undefined)
+  }
+}
+
+/** Outside a gateway, nothing else removes a client's copies of the fields of a part that does not get to run. */
+function combined(name: string, parts: readonly unknown[], run: Policy): Policy {
+  const fields = allTraits(parts).flatMap(({ ownFields }) => ownFields ?? [])
+  const policy: Policy = async (c, next) => {
+    const scene = sceneOf(c)
+    const forged = scene.services ? [] : fields.filter((field) => !settledFields(scene).has(field))
+    if (forged.length > 0) await setRequestFields(c, Object.fromEntries(forged.map((field) => [field, undefined])))
+    return run(c, next)
+  }
+  return withTraits(policy, { name, parts })
+}
 
 /**
  * Lets a request through if one of these does. If none does, the answer is the last one's.
@@ -22,12 +48,12 @@ const partsOf = <Part>(name: string, given: Part[]) =>
  * some(ipRestriction({ allow: ['10.0.0.0/8'] }), basicAuth({ users }))
  */
 export function some(...policies: (Policy | Condition)[]): Policy {
-  return withTraits(honoSome(...partsOf('some', policies)), { name: 'some', parts: policies })
+  return combined('some', policies, honoSome(...partsOf('some', policies).map(asPolicy)))
 }
 
 /** Several policies as one. */
 export function every(...policies: (Policy | Condition)[]): Policy {
-  return withTraits(honoEvery(...partsOf('every', policies)), { name: 'every', parts: policies })
+  return combined('every', policies, honoEvery(...partsOf('every', policies).map(asPolicy)))
 }
 
 export const exemptionSchema = oneOrMore(byKind(routePath, { function: callback<Condition>() }))
@@ -48,8 +74,9 @@ export function except(exempt: string | Condition | readonly (string | Condition
   const run: Policy = async (c, next) => {
     const path = pathOf(headOf(c).target)
     const isListed = router.match('ALL', decodedPath(path))[0].length > 0 && !looseReading(path).climbs
+    if (isListed) return next()
     // Only `true` will do: the promise of an async condition would exempt everything.
-    return isListed || conditions.some((holds) => holds(c) === true) ? next() : guarded(c, next)
+    return conditions.some((holds) => holds(c) === true) ? admit(c, next) : guarded(c, next)
   }
-  return withTraits(run, { name: 'except', parts: policies })
+  return combined('except', policies, run)
 }

@@ -12,7 +12,7 @@ import { byKind, callback, mapOf, numberWithin, oneOf, options, positiveDuration
 import type { Duration } from '../support/units.ts'
 import { definePolicy, type Policy } from './kit/define.ts'
 import { changeReply, headOf, removeCookie, retarget, setRequestFields } from './kit/messages.ts'
-import { once, report, sceneOf } from './kit/scene.ts'
+import { assignmentsIn, report, sceneOf } from './kit/scene.ts'
 import { Signer, secretsSchema } from './kit/signing.ts'
 
 export interface Exposure {
@@ -95,7 +95,7 @@ export const experiment: (options: ExperimentOptions) => Policy = definePolicy('
   const run: Policy = async (c, next) => {
     const scene = sceneOf(c)
     // By name, so that a page and its includes agree even if their routes each have a copy of the policy.
-    const assignments = once(scene, experiment, () => new Map<string, ReturnType<typeof assign>>())
+    const assignments = assignmentsIn(scene)
     const isFirst = !assignments.has(name)
     const assigning = assignments.get(name) ?? assign(cookieValue(getField(scene.request.fields, 'cookie'), cookie))
     assignments.set(name, assigning)

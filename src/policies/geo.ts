@@ -60,7 +60,7 @@ const choice = <Value>(map: Record<string, Value>, place: Place | undefined) =>
  * @example
  * geo({ database: 'GeoLite2-Country.mmdb', deny: ['KP'], forward: true })
  */
-export const geo: (options?: GeoOptions) => Policy = definePolicy('geo', schema, (settings) => {
+export const geo: (options?: GeoOptions) => Policy = definePolicy('geo', schema, (settings, self) => {
   const { header, database, allow, deny, redirect } = settings
   const field = settings.forward === true ? 'x-country' : settings.forward || undefined
   const lookUp = database === undefined ? undefined : countryDatabase(database)
@@ -72,9 +72,7 @@ export const geo: (options?: GeoOptions) => Policy = definePolicy('geo', schema,
   function locate(scene: Scene): Place | undefined {
     const { request, client, services } = scene
     // With no peer, or no gateway, the platform in front is all there is to trust.
-    const isBelieved =
-      header &&
-      (!services || client.peer === undefined || client.country !== undefined || services.isTrusted(client.peer))
+    const isBelieved = header && (!services || client.peer === undefined || services.isTrusted(client.peer))
     const address = lookUp && clientAddressOf(scene)
     return (
       placeOf(isBelieved && getField(request.fields, header)) ??
@@ -84,21 +82,25 @@ export const geo: (options?: GeoOptions) => Policy = definePolicy('geo', schema,
   }
 
   const run: Policy = async (c: Context, next) => {
-    const place = locate(sceneOf(c))
+    const scene = sceneOf(c)
+    const place = locate(scene)
     c.set('geo', place)
     if ((deny && isIn(place, deny)) || (allow && !isIn(place, allow))) throw refusal(FORBIDDEN)
     const request = headOf(c)
-    // An include or a part of a batch is where its whole is.
+    // An include is where its page is.
     const location =
-      isRetrieval(request.method) && !sceneOf(c).client.memo && destination(choice(redirect, place), request)
+      isRetrieval(request.method) && !scene.memo.has(self) && destination(choice(redirect, place), request)
     if (location)
       throw exceptionOf({ status: 302, fields: ['Location', location, 'Cache-Control', 'no-store'], body: null })
+    scene.memo.set(self, true)
     await retarget(c, choice(rewrites, place)?.(request.target) ?? request.target)
     // An origin that read the field for itself would have a reply for each country, under one key.
     await setRequestFields(c, { ...(header && { [header]: undefined }), ...(field && { [field]: place?.country }) })
-    if (field) addVariant(c, 'country', place?.country)
+    // An app's own handlers can read the variable.
+    const isShown = field !== undefined || !scene.services
+    if (isShown) addVariant(c, 'country', place?.country)
     await next()
-    if (decides) changeReply(c, keptPrivate)
+    if (decides || isShown) changeReply(c, keptPrivate)
   }
   return { run, ownFields: field && dashed(field) !== dashed(header ?? '') ? [field] : [] }
 })

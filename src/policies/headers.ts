@@ -1,6 +1,7 @@
 import type { Context } from 'hono'
 import * as v from 'valibot'
 import { addVariant } from '../cache/hono-context.ts'
+import { keptPrivate } from '../http/downstream.ts'
 import { fieldValue, fieldValues, settableName } from '../http/field-schemas.ts'
 import { withoutFields } from '../http/fields.ts'
 import { byKind, callback, mapOf, oneOrMore, options } from '../support/schema.ts'
@@ -55,6 +56,7 @@ export const headers: (options: HeadersOptions) => Policy = definePolicy(
         addVariant(c, 'headers', [values, request.append])
       }
       await next()
+      if (Object.values(request?.set ?? {}).some((value) => typeof value === 'function')) changeReply(c, keptPrivate)
       if (!response) return
       const values = valuesFor(c, response.set)
       const replaced = [...response.remove, ...values.map(([name]) => name.toLowerCase())]

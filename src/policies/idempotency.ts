@@ -1,9 +1,10 @@
 import type { Context, Next } from 'hono'
+import type { HTTPException } from 'hono/http-exception'
 import * as v from 'valibot'
 import { memory } from '../backend/memory/index.ts'
 import type { Backend } from '../backend/ports.ts'
 import { backendSchema } from '../backend/users.ts'
-import { callerIn } from '../cache/hono-context.ts'
+import { userIn } from '../cache/hono-context.ts'
 import { replyOf, toResponse } from '../cache/web.ts'
 import type { Scene } from '../gateway/policy.ts'
 import { withCacheStatus } from '../http/cache-status.ts'
@@ -12,10 +13,11 @@ import { isSafeMethod } from '../http/message.ts'
 import type { Problem } from '../http/problem.ts'
 import { isStream, readUpTo } from '../support/bytes.ts'
 import { sha256 } from '../support/digest.ts'
-import { hasCode, wasNeverSent } from '../support/errors.ts'
+import { ForeshoreError, hasCode, wasNeverSent } from '../support/errors.ts'
 import { durationWithin, flag, options, size } from '../support/schema.ts'
 import type { Duration, Size } from '../support/units.ts'
 import { definePolicy, type Policy, refusal } from './kit/define.ts'
+import { UNCHECKED } from './kit/identity.ts'
 import { Ledger } from './kit/ledger.ts'
 import { headOf, replaceReply, requestBytes, setRequestFields } from './kit/messages.ts'
 import { clientAddressOf, report, sceneOf } from './kit/scene.ts'
@@ -41,6 +43,7 @@ const schema = options({
   backend: v.optional(backendSchema),
 })
 
+const MISPLACED = 'idempotency kept no reply, since it would be replayed to anybody; put it after authentication'
 const MAX_KEY = 255
 const BAD_KEY: Problem = {
   status: 400,
@@ -94,10 +97,15 @@ export const idempotency: (options?: IdempotencyOptions) => Policy = definePolic
     scene.isDetached = true
     // The repeat may take other codings.
     await setRequestFields(c, { 'accept-encoding': 'identity' })
+    const user = userIn(c)
     await next()
     const failed = (error: unknown) => report(scene, error)
-    const isRefused = c.res.status === 429 || c.res.status === 503 || (c.error !== undefined && c.res.status < 500)
+    const { status } = c.res
+    // The error may be that of a policy further out, such as a timeout, while the reply is the origin's.
+    const isPolicyReply = status < 500 && (c.error as HTTPException | undefined)?.status === status
+    const isRefused = status === 429 || status === 503 || isPolicyReply
     if (isRefused || wasNeverSent(scene.failure)) return ledger.unclaim(key, ttl).catch(failed)
+    if (userIn(c) !== user) return failed(new ForeshoreError('invalid-options', MISPLACED))
     const reply = replyOf(c.res)
     const body = await readUpTo(reply.body, maxSize)
     replaceReply(c, toResponse({ ...reply, body }))
@@ -143,8 +151,8 @@ export const idempotency: (options?: IdempotencyOptions) => Policy = definePolic
 
 /** Whatever credentials the origin may know the caller by. An address stands in only if there are none. */
 function callerOf(c: Context, scene: Scene): unknown {
-  const { identity } = callerIn(c)
-  if (identity !== undefined) return identity
+  const user = userIn(c)
+  if (user !== undefined) return [user, c.get('jwtPayload')?.sub === undefined && c.get(UNCHECKED)]
   const credentials = ['authorization', 'x-api-key', 'cookie'].map((name) => getField(scene.request.fields, name))
   const [authorization, apiKey, cookie] = credentials
   // Cookies come and go between a request and its repeat, so they count only if there is nothing better.

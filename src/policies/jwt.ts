@@ -1,13 +1,13 @@
 import type { Context } from 'hono'
 import { importSPKI, importX509, type JWTPayload, type JWTVerifyGetKey, jwtVerify } from 'jose'
 import * as v from 'valibot'
-import { addVariant } from '../cache/hono-context.ts'
-import { cookieValue } from '../http/cookies.ts'
+import { addParticular, addVariant } from '../cache/hono-context.ts'
+import { cookieValue, parseCookies } from '../http/cookies.ts'
 import { fieldName, settableName } from '../http/field-schemas.ts'
 import { isRetrieval } from '../http/message.ts'
 import { locationTemplate } from '../http/path-map.ts'
 import { varyAlsoOn } from '../http/vary.ts'
-import { hasCode } from '../support/errors.ts'
+import { ForeshoreError, hasCode } from '../support/errors.ts'
 import {
   callback,
   duration,
@@ -24,7 +24,7 @@ import { type Duration, SECOND } from '../support/units.ts'
 import { definePolicy, exceptionOf, type Policy, refusal } from './kit/define.ts'
 import { admit, claimAt } from './kit/identity.ts'
 import { rotatingKeys } from './kit/key-set.ts'
-import { changeReply, fieldText, removeCookie, setRequestFields } from './kit/messages.ts'
+import { changeReply, fieldText, removeCookie, setCookies, setRequestFields } from './kit/messages.ts'
 import { report, sceneOf } from './kit/scene.ts'
 import { utf8 } from './kit/signing.ts'
 
@@ -125,6 +125,7 @@ export const jwt: (options: JwtOptions) => Policy = definePolicy('jwt', schema, 
   const verify = verifier(settings)
   const forward = (c: Context, claims: JWTPayload | undefined) => {
     const values = Object.entries(forwardClaims).map(([claim, field]) => [field, claimAt(claims, claim)] as const)
+    if (claims && values.length > 0) addParticular(c, values)
     return setRequestFields(
       c,
       Object.fromEntries(values.map(([field, value]) => [field, value === undefined ? undefined : fieldText(value)])),
@@ -134,7 +135,7 @@ export const jwt: (options: JwtOptions) => Policy = definePolicy('jwt', schema, 
   const run: Policy = async (c, next) => {
     const sent = c.req.header(header)
     const inHeader =
-      /^Bearer +(.*)$/i.exec(sent ?? '')?.[1] ?? (header.toLowerCase() === 'authorization' ? undefined : sent)
+      /^Bearer\b\s*(.*)$/i.exec(sent ?? '')?.[1] ?? (header.toLowerCase() === 'authorization' ? undefined : sent)
     const token = inHeader ?? (cookie && cookieValue(c.req.header('cookie'), cookie))
     const claims = token ? await verify(token, c) : undefined
     await forward(c, claims)
@@ -146,6 +147,10 @@ export const jwt: (options: JwtOptions) => Policy = definePolicy('jwt', schema, 
       return changeReply(c, (fields) => varyAlsoOn(fields, cookie ? [header, 'Cookie'] : [header]))
     }
     c.set('jwtPayload', claims)
+    // The origin may take any token that reaches it for one that has been verified.
+    const cookies = parseCookies(cookie && c.req.header('cookie'))
+    const kept = cookies.filter(({ name, value }) => name !== cookie || value === token)
+    if (kept.length < cookies.length) await setCookies(c, kept)
     // Or whoever is signed in would be given what was stored for guests.
     if (optional) addVariant(c, 'jwt', 'signed in')
     await admit(c, next)
@@ -160,7 +165,7 @@ export const jwt: (options: JwtOptions) => Policy = definePolicy('jwt', schema, 
 function verifier(settings: Settings): (token: string, c: Context) => Promise<JWTPayload | undefined> {
   const { secret, issuer, audience, clockTolerance, isRevoked } = settings
   const algorithms = settings.algorithms ?? (secret ? ['HS256'] : [...PUBLIC])
-  const key = keyOf(settings)
+  const key = keyOf(settings, algorithms)
   return async (token, c) => {
     const verified = await jwtVerify(token, key, {
       algorithms,
@@ -168,7 +173,7 @@ function verifier(settings: Settings): (token: string, c: Context) => Promise<JW
       audience,
       clockTolerance: clockTolerance / SECOND,
     }).catch((error) => {
-      if (!hasCode(error, 'origin-unavailable')) return undefined
+      if (!hasCode(error, 'origin-unavailable', 'invalid-options')) return undefined
       // The token may well be good, and a 401 would have its client throw it away.
       report(sceneOf(c), error)
       throw refusal({
@@ -182,7 +187,10 @@ function verifier(settings: Settings): (token: string, c: Context) => Promise<JW
   }
 }
 
-function keyOf({ secret, publicKey = '', jwksUri, jwksMaxAge }: Settings): JWTVerifyGetKey {
+function keyOf(
+  { secret, publicKey = '', jwksUri, jwksMaxAge }: Settings,
+  algorithms: readonly string[],
+): JWTVerifyGetKey {
   if (jwksUri) return rotatingKeys(jwksUri, jwksMaxAge)
   const byAlgorithm = new Map<string, CryptoKey>()
   const load = (alg: string) => {
@@ -192,9 +200,16 @@ function keyOf({ secret, publicKey = '', jwksUri, jwksMaxAge }: Settings): JWTVe
       ])
     return (publicKey.includes('CERTIFICATE') ? importX509 : importSPKI)(publicKey.trim(), alg)
   }
+  let isUsable: boolean | undefined
+  /** A token can name an algorithm that does not suit the key. If none does, the fault is the key's. */
+  async function blame(cause: unknown): Promise<never> {
+    isUsable ??= (await Promise.allSettled(algorithms.map(load))).some(({ status }) => status === 'fulfilled')
+    if (isUsable) throw cause
+    throw new ForeshoreError('invalid-options', 'jwt.publicKey is damaged, or suits none of the algorithms')
+  }
   // jose has refused any algorithm that is not on the list by now.
   return async ({ alg }) => {
-    const key = byAlgorithm.get(alg) ?? (await load(alg))
+    const key = byAlgorithm.get(alg) ?? (await load(alg).catch(blame))
     byAlgorithm.set(alg, key)
     return key
   }

@@ -28,6 +28,8 @@ const schema = options({
   app: appSchema,
 })
 
+const refused = (detail: string) => refusal({ status: 400, code: 'method-override', detail })
+
 /**
  * Lets a POST stand for PUT, PATCH or DELETE. It is routed again, so the policies of that method's route apply.
  *
@@ -41,24 +43,16 @@ export const methodOverride: (options?: MethodOverrideOptions) => Policy = defin
     const run: Policy = async (c, next) => {
       if (c.req.method !== 'POST') return next()
       const { request, client, memo } = sceneOf(c)
-      async function inForm(name: string): Promise<string | null> {
+      async function inForm(name: string): Promise<string[]> {
         const bytes = mediaType(headOf(c).fields) === 'application/x-www-form-urlencoded' && (await requestBytes(c, MB))
-        return bytes ? new URLSearchParams(new TextDecoder().decode(bytes)).get(name) : null
+        return bytes ? new URLSearchParams(new TextDecoder().decode(bytes)).getAll(name) : []
       }
-      const method = (
-        (header && c.req.header(header)) ||
-        (query && c.req.query(query)) ||
-        (form && (await inForm(form))) ||
-        'POST'
-      ).toUpperCase()
+      const named = [header && c.req.header(header), query && c.req.queries(query), form && (await inForm(form))]
+      const [method = 'POST', other] = new Set(named.flat().flatMap((each) => (each ? each.toUpperCase() : [])))
+      // The origin might go by the other, after the policies of the wrong route.
+      if (other) throw refused('The request names two methods.')
       if (method === 'POST') return next()
-      if (!['PUT', 'PATCH', 'DELETE'].includes(method)) {
-        throw refusal({
-          status: 400,
-          code: 'method-override',
-          detail: 'A POST can stand only for PUT, PATCH or DELETE.',
-        })
-      }
+      if (!['PUT', 'PATCH', 'DELETE'].includes(method)) throw refused('A POST can stand only for PUT, PATCH or DELETE.')
       const target =
         query && c.req.query(query) !== undefined ? withoutParameter(request.target, query) : request.target
       const changed = {

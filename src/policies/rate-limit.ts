@@ -3,7 +3,7 @@ import * as v from 'valibot'
 import { memory } from '../backend/memory/index.ts'
 import type { Backend, Verdict } from '../backend/ports.ts'
 import { backendSchema } from '../backend/users.ts'
-import { callerIn } from '../cache/hono-context.ts'
+import { userIn } from '../cache/hono-context.ts'
 import type { Decision, Gate, Scene } from '../gateway/policy.ts'
 import { fieldName } from '../http/field-schemas.ts'
 import { type Fields, filterFields, getField } from '../http/fields.ts'
@@ -110,11 +110,7 @@ export const rateLimit: (options: RateLimitOptions) => Policy = definePolicy('ra
 
   function keyOf(request: HttpRequest, scene: Scene, c: Context | undefined): string {
     const own =
-      by === 'user'
-        ? callerIn(c as Context).identity
-        : typeof by === 'object'
-          ? getField(request.fields, by.header)
-          : undefined
+      by === 'user' ? userIn(c as Context) : typeof by === 'object' ? getField(request.fields, by.header) : undefined
     return own ? `own ${own}` : addressKey(scene)
   }
 
@@ -143,12 +139,7 @@ export const rateLimit: (options: RateLimitOptions) => Policy = definePolicy('ra
     }
   }
 
-  const gate: Gate = async (request, scene, c) => {
-    // A page counts once, however many includes it has.
-    if (scene.memo.has(self)) return {}
-    const key = typeof by === 'function' ? await by(c as Context) : keyOf(request, scene, c)
-    if (!key) return {}
-    scene.memo.set(self, true)
+  async function count(key: string, scene: Scene): Promise<Decision> {
     const take = takerFor(scene)
     const failed = () => (onFailure === 'open' ? {} : { reply: problemDocument(UNAVAILABLE) })
     const askedAt = Date.now()
@@ -156,7 +147,7 @@ export const rateLimit: (options: RateLimitOptions) => Policy = definePolicy('ra
     // Meanwhile this one request finds out whether it is back.
     if (restUntil > 0) restUntil = askedAt + 3 * SLOW_FAILURE
     try {
-      const verdict = await take(String(key), 1)
+      const verdict = await take(key, 1)
       restUntil = 0
       return decide(verdict, scene)
     } catch (error) {
@@ -164,6 +155,17 @@ export const rateLimit: (options: RateLimitOptions) => Policy = definePolicy('ra
       report(scene, error)
       return failed()
     }
+  }
+
+  const gate: Gate = async (request, scene, c) => {
+    const key = typeof by === 'function' ? await by(c as Context) : keyOf(request, scene, c)
+    if (!key) return {}
+    // A page counts once, however many includes it has, and they all share its verdict.
+    const earlier = scene.memo.get(self) as Promise<Decision> | undefined
+    if (earlier) return { reply: (await earlier).reply }
+    const deciding = count(String(key), scene)
+    scene.memo.set(self, deciding)
+    return await deciding
   }
   return { gate, needsContext: by === 'user' || typeof by === 'function' }
 })

@@ -3,11 +3,12 @@ import * as v from 'valibot'
 import { addVariant } from '../cache/hono-context.ts'
 import { keptPrivate } from '../http/downstream.ts'
 import { fieldValue } from '../http/field-schemas.ts'
+import { mediaType } from '../http/fields.ts'
 import type { Reply } from '../http/message.ts'
 import { randomHex, sha256 } from '../support/digest.ts'
 import { replacing } from '../support/replacing.ts'
 import { byKind, flag, listOf, mapOf, oneOrMore, options, secret, text } from '../support/schema.ts'
-import { isHtml, rewriteBody } from './kit/bodies.ts'
+import { rewriteBody } from './kit/bodies.ts'
 import { definePolicy, type Policy } from './kit/define.ts'
 import { setRequestFields } from './kit/messages.ts'
 import { once, sceneOf } from './kit/scene.ts'
@@ -43,6 +44,8 @@ export interface SecureHeadersOptions extends Partial<Record<Switch, boolean | s
 }
 
 const NONCE_FIELD = 'x-csp-nonce'
+/** Pages, and the data that frameworks send for them. Whoever learnt the placeholder could have it replaced for them. */
+const MAY_HOLD_NONCE = /^text\/(html|plain|x-component)$|[/+](json|xhtml\+xml)$/
 const KEYWORD = /^(self|none|nonce|strict-dynamic|report-sample|(wasm-)?unsafe-[a-z]+|sha(256|384|512)-.+)$/
 
 const name = v.pipe(text, v.regex(/^[a-z][a-z-]*$/i, 'is not a name'))
@@ -109,7 +112,7 @@ export const secureHeaders: (options?: SecureHeadersOptions) => Policy = defineP
         c.set('secureHeadersNonce', stand)
         addVariant(c, 'nonce', await sha256(stand))
         await setRequestFields(c, { [NONCE_FIELD]: stand })
-        await rewriteBody(c, next, { appliesTo: ({ fields }) => isHtml(fields), rewrite })
+        await rewriteBody(c, next, { appliesTo: ({ fields }) => MAY_HOLD_NONCE.test(mediaType(fields)), rewrite })
       })
       // An origin that has the field may well repeat it, in a policy of its own or a Link.
       for (const [field, value] of [...c.res.headers]) {

@@ -73,7 +73,7 @@ const asPolicy = definePolicy('signJwt', schema, (settings) => {
   const { header, claims } = settings
   const sign = signer(settings)
   return async (c, next) => {
-    const known = c.get('identity') ?? c.get('jwtPayload')?.sub
+    const known = c.get('jwtPayload')?.sub ?? c.get('identity')
     const own = typeof claims === 'function' ? await claims(c) : claims
     const token = await sign({ sub: known === undefined ? undefined : String(known), ...own })
     // What a function says of the caller may change the reply, wherever the token goes.

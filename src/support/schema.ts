@@ -125,7 +125,7 @@ export function options<Entries extends v.ObjectEntries>(entries: Entries) {
 function closest(given: string, known: readonly string[], say: (name: string) => string): string | undefined {
   const distance = (name: string) => editDistance(given.toLowerCase().slice(0, 64), name.toLowerCase())
   const best = known.toSorted((a, b) => distance(a) - distance(b))[0]
-  return best !== undefined && distance(best) <= 2 ? say(best) : undefined
+  return best !== undefined && distance(best) <= Math.min(2, given.length / 2) ? say(best) : undefined
 }
 
 export function suggestion(given: string, known: readonly string[]): string {

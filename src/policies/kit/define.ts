@@ -9,7 +9,7 @@ import { type Problem, problemDocument } from '../../http/problem.ts'
 import { hasCode } from '../../support/errors.ts'
 import { check } from '../../support/schema.ts'
 import { changeReply, headOf, setRequestFields } from './messages.ts'
-import { sceneOf } from './scene.ts'
+import { sceneOf, settledFields } from './scene.ts'
 
 export type Policy = MiddlewareHandler
 
@@ -34,7 +34,12 @@ export function definePolicy<Schema extends v.GenericSchema>(
     const run = 'run' in built ? built.run : asMiddleware(built.gate)
     const { ownFields, ownCookies, answers, reroutes } = built
     const gate = 'gate' in built && !built.needsContext ? built.gate : undefined
-    const policy: Policy = (c, next) => run(c, next).catch(asRefusal)
+    const policy: Policy = (c, next) => {
+      // Before the request is changed, since includes are made from it as it came.
+      const scene = sceneOf(c)
+      for (const field of ownFields ?? []) settledFields(scene).add(field)
+      return run(c, next).catch(asRefusal)
+    }
     return withTraits(policy, Object.assign(traits, { gate, ownFields, ownCookies, answers, reroutes }))
   }
   return Object.assign(make, { schema } satisfies Definition)

@@ -1,4 +1,5 @@
 import type { Context, Next } from 'hono'
+import { addParticular } from '../../cache/hono-context.ts'
 import { keptPrivate } from '../../http/downstream.ts'
 import { changeReply } from './messages.ts'
 
@@ -6,6 +7,16 @@ import { changeReply } from './messages.ts'
 export async function admit(c: Context, next: Next): Promise<void> {
   await next()
   changeReply(c, keptPrivate)
+}
+
+/** The Authorization that a key or a password let through without being checked itself. */
+export const UNCHECKED = 'foreshoreUnchecked'
+
+/** For a key or a password, which many people may share while the origin knows each by credentials of its own. */
+export function admitHolder(c: Context, next: Next): Promise<void> {
+  c.set(UNCHECKED, c.req.header('authorization'))
+  addParticular(c, [c.req.header('authorization'), c.req.header('cookie')])
+  return admit(c, next)
 }
 
 /** A claim by its name or, if none has that, by a path with dots such as `realm_access.roles`. */

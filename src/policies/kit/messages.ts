@@ -65,6 +65,10 @@ export function removeCookie(c: Context, name: string): Promise<void> {
 export async function retarget(c: Context, target: string): Promise<void> {
   const head = headOf(c)
   if (target === head.target) return
+  const scene = sceneIn(c)
+  if (scene?.services?.isDetour(scene.request, { ...head, target })) {
+    throw new ForeshoreError('invalid-request', 'The path is rewritten to one whose route has other policies')
+  }
   await replaceRequest(c, { url: urlOf({ ...head, target }) })
   c.req.path = pathOf(target)
 }

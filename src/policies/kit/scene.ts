@@ -40,6 +40,28 @@ export function once<Value>({ memo }: Scene, key: object, compute: () => Value):
   return memo.get(key) as Value
 }
 
+const settled = new WeakMap<Scene, Set<string>>()
+
+/** The request fields that a policy has taken charge of, so that they no longer hold the client's word. */
+export function settledFields(scene: Scene): Set<string> {
+  if (!settled.has(scene)) settled.set(scene, new Set())
+  return settled.get(scene) as Set<string>
+}
+
+const ASSIGNMENTS = {}
+
+export type Assignments = Map<string, Promise<{ variant: string; isNew: boolean }>>
+
+/** The variants that the visitor has, by experiment. */
+export function assignmentsIn(scene: Scene): Assignments {
+  return once(scene, ASSIGNMENTS, () => new Map())
+}
+
+/** For a request that counts by itself, and is the same visitor's. */
+export function memoBeside(scene: Scene): Scene['memo'] {
+  return new Map([[ASSIGNMENTS, assignmentsIn(scene)]])
+}
+
 /** The Hono app that a policy is mounted in. A gateway needs none. */
 export interface App {
   fetch(request: Request, env?: never, ctx?: never): Response | Promise<Response>

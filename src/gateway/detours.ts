@@ -1,0 +1,34 @@
+// The ways by which a request could reach a route's path at the origin without going through that route.
+
+import { urlOf } from '../http/address.ts'
+import type { HttpRequest } from '../http/message.ts'
+import type { RouteSettings } from './options.ts'
+import { traitsOf } from './policy.ts'
+import { createRouter } from './router.ts'
+
+export const AMBIGUOUS = {
+  status: 400,
+  code: 'ambiguous-path',
+  detail: 'The path is another spelling of one that has a route of its own.',
+} as const
+
+export function isGuarded({ policies, upstream }: RouteSettings): boolean {
+  return policies.length > 0 || (typeof upstream === 'object' && 'targets' in upstream && upstream.strictRegions)
+}
+
+/** Whether a request on the route `own`, rewritten to a path of `other`, would go without policies that are meant for it. */
+export function skipsPolicies(request: HttpRequest, own: RouteSettings, other: RouteSettings): boolean {
+  const kindOf = (policy: unknown) => traitsOf(policy)?.name ?? policy
+  const kinds = own.policies.map(kindOf)
+  return (
+    other.policies.some((policy) => !kinds.includes(kindOf(policy))) &&
+    originsOf(other).some((origin) => originsOf(own).includes(origin)) &&
+    // One that matches the request as it came is a fallback, which the first route was put there to outrank.
+    !createRouter([{ ...other, isGuarded: false }])(request)
+  )
+}
+
+function originsOf({ upstream }: RouteSettings): unknown[] {
+  if (typeof upstream !== 'object') return [upstream]
+  return 'targets' in upstream ? upstream.targets.map(({ url }) => urlOf(url)) : [urlOf(upstream)]
+}
