@@ -69,6 +69,14 @@ test('HTTP/2 and HTTP/1.1 share one port and one cache', async () => {
   expect((await send('/a', { ':method': 'HEAD' })).body.length).toBe(0)
 })
 
+test('a method that HTTP/1.1 would refuse is refused, and a status past 599 gives 502', async () => {
+  const { origin, send } = await setUp()
+  origin.reply('/odd', { status: 999 })
+  const statusOf = async (...request) => (await send(...request)).headers[':status']
+  expect([await statusOf('/a', { ':method': 'delete' }), origin.count()]).toEqual([400, 0])
+  expect(await statusOf('/odd')).toBe(502)
+})
+
 test('large bodies stream both ways over HTTP/2, and cookies stay apart', async () => {
   const { origin, send } = await setUp()
   origin.reply('/echo', ({ body }) => ({ headers: { 'Set-Cookie': ['a=1', 'b=2'] }, body }))

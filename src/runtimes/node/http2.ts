@@ -1,3 +1,4 @@
+import { METHODS } from 'node:http'
 import {
   createServer,
   type Http2Server,
@@ -23,7 +24,7 @@ import { type Problem, problemReply } from '../../http/problem.ts'
 import { allowsBody } from '../../http/status.ts'
 import { type ByteStream, discard, incompleteBody, isStream } from '../../support/bytes.ts'
 import { Cancellation } from '../../support/cancellation.ts'
-import { clientGone } from '../../support/errors.ts'
+import { clientGone, ForeshoreError } from '../../support/errors.ts'
 import { Pipe } from '../../support/pipe.ts'
 import { KB } from '../../support/units.ts'
 import { peerOf, type Service, TOO_SLOW } from './connection.ts'
@@ -122,6 +123,8 @@ async function answer(
 function readRequest(stream: ServerHttp2Stream, raw: Fields): HttpRequest | Problem {
   const method = getField(raw, ':method') ?? ''
   if (method === 'CONNECT') return { status: 501, code: 'connect', detail: 'This is not a forward proxy.' }
+  // Those that HTTP/1.1 takes. An origin may read `delete` as DELETE, which a route's `methods` would not.
+  if (!METHODS.includes(method)) return invalid('The method is not known.')
   const sent = filterFields(raw, (name) => !name.startsWith(':'))
   if (sent.length > 2 * MAX_FIELDS) return TOO_MANY_FIELDS
   const host = normaliseHost(getField(raw, ':authority') ?? getField(sent, 'host') ?? '', 'https')
@@ -177,6 +180,10 @@ async function send(
   { isHead, cancellation }: { isHead: boolean; cancellation: Cancellation },
 ): Promise<void> {
   const { status, fields, body } = reply
+  if (status > 599) {
+    discard(body)
+    throw new ForeshoreError('origin-unreachable', `The origin gave the status ${status}, which HTTP/2 cannot carry`)
+  }
   const isEmpty = isHead || body === null || !allowsBody(status)
   const isOver = stream.closed || stream.destroyed || stream.headersSent
   if (isEmpty || isOver) discard(body)
