@@ -38,8 +38,9 @@ export interface Gateway {
 export interface Internals {
   readonly dispatch: Dispatch
   readonly report: (error: unknown) => void
-  /** Begins the health checks, which otherwise wait for a first request. */
-  start(): void
+  readonly pools: readonly Pool[]
+  /** Begins the health checks, which otherwise wait for a first request. Pools go on from those of `replaced`. */
+  start(replaced?: Internals): void
   /** Like `close`, but the exchanges in progress go on, and connections to origins close when they are idle. */
   retire(): Promise<void>
 }
@@ -150,10 +151,11 @@ export function createGateway(options: GatewayOptions): Gateway {
     purge: async (purge) => CacheNode.of(backend).purge(parsePurge(purge)),
     close: () => origins.close().finally(retire),
   }
-  const start = () => {
+  const start = (replaced?: Internals) => {
+    for (const pool of pools) pool.inherit(replaced?.pools ?? [])
     for (const pool of pools) pool.start()
   }
-  internals.set(gateway, { dispatch, report, start, retire })
+  internals.set(gateway, { dispatch, report, pools, start, retire })
   return gateway
 }
 

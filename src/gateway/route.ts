@@ -80,7 +80,9 @@ export function behindPolicies(
     return (request, client, scene) => send(request, client, upstreamFor(client.httpVersion), scene)
   }
 
-  const pool = new Pool(given, { origins, clock: backend.clock, report })
+  const name = JSON.stringify([host, path, route.methods])
+  const defaultTtl = typeof cache === 'object' ? cache.defaultTtl : undefined
+  const pool = new Pool(given, { route: name, defaultTtl, origins, clock: backend.clock, report })
   const select = selector(pool, given)
   pools.push(pool)
   return (request, client, scene) => {

@@ -89,8 +89,17 @@ export function reasonOf(cause: unknown): string {
   return reason ? `: ${reason}` : ''
 }
 
+const afterSending = new WeakSet<Error>()
+
+/** Marks the failure of a later step, such as a redirect, of a request that an origin has already had. */
+export function sentBefore(error: unknown): unknown {
+  if (error instanceof Error) afterSending.add(error)
+  return error
+}
+
 /** No connection was made, so even a request that is not idempotent has had no effect. */
 export function wasNeverSent(error: unknown): boolean {
+  if (error instanceof Error && afterSending.has(error)) return false
   const codes = /^(ECONNREFUSED|ENOTFOUND|EAI_AGAIN|UND_ERR_CONNECT_TIMEOUT)$/
   return hasCode(error, 'origin-unavailable', 'overloaded') || codes.test(systemCode(error) ?? '')
 }

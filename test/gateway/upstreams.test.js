@@ -3,7 +3,7 @@ import { describe, expect, test } from 'vitest'
 import { newRouter, PathIndex } from '../../src/gateway/path-index.ts'
 import { choose, Member } from '../../src/gateway/upstream/member.ts'
 import { createGateway, memory } from '../../src/index.ts'
-import { geo } from '../../src/policies/index.ts'
+import { geo, idempotency } from '../../src/policies/index.ts'
 import { manualClock } from '../../src/testing/index.ts'
 import { startProxy } from '../support/node-gateway.js'
 import { BEHIND_PROXY, cookieOf, PUBLIC } from '../support/policies.js'
@@ -128,6 +128,21 @@ describe('health', () => {
     ])
   })
 
+  test('a sole target is not left alone for the 503 of one path', async () => {
+    const { origins, send, turns } = await pooled(1, () => ({}))
+    origins[0].reply('/bad', { status: 503 })
+    for (let i = 0; i < 6; i++) await send('/bad')
+    expect(await turns(1)).toBe('0')
+  })
+
+  test('a request counts once against a target, however often it is tried', async () => {
+    const { origins, send } = await pooled(1, () => ({ retries: 2, circuitBreaker: { failures: 2 } }))
+    await origins[0].stop()
+    const statuses = []
+    for (let i = 0; i < 3; i++) statuses.push((await send('/n')).status)
+    expect(statuses).toEqual([502, 502, 503])
+  })
+
   test('an active check takes a target out before any client meets it, and brings it back', async () => {
     const { origins, turns, clock, errors } = await pooled(2, () => ({
       healthCheck: { path: '/health', interval: 5, timeout: '1d' },
@@ -226,6 +241,17 @@ describe('by region', () => {
     expect([await turns(8, at('DE')), origins[2].count()]).toEqual(['!!!!!!!!', 0])
   })
 
+  test('in strict mode no redirect is followed out of the region', async () => {
+    const { origins, send } = await pooled(
+      3,
+      regional({ strictRegions: true, followRedirects: ['127.0.0.1'] }),
+      options,
+    )
+    for (const i of [1, 2]) origins[0].reply(`/to${i}`, { status: 307, headers: { Location: `${origins[i].url}/n` } })
+    const [near, far] = [await send('/to1', at('DE')), await send('/to2', at('DE'))]
+    expect([near.body, far.status, origins[2].count()]).toEqual(['1', 307, 0])
+  })
+
   test('needs something to say where clients are', () => {
     expect(() =>
       createGateway({ routes: [{ path: '/*', upstream: regional()(times(3, () => 'localhost:1')) }] }),
@@ -307,6 +333,45 @@ describe('followRedirects', () => {
       expect.not.stringMatching(/ours|theirs|a=1/),
     ])
     expect([(await send('/loop')).status, allowed.count('/loop')]).toEqual([502, 5])
+  })
+
+  const following = (more, options) => pooled(1, () => ({ followRedirects: ['127.0.0.1'], ...more }), options)
+
+  test('a write whose redirect leads nowhere is not run again', async () => {
+    const { origins, send } = await following({}, { route: { policies: [idempotency()] } })
+    const closed = await withOrigin()
+    await closed.stop()
+    origins[0].reply('/pay', redirect(closed.url, { status: 303 }))
+    const pay = () => send('/pay', { method: 'POST', body: 'x', headers: { 'idempotency-key': 'k' } })
+    expect([(await pay()).status, (await pay()).status, origins[0].count()]).toEqual([502, 502, 1])
+  })
+
+  test.each([
+    ['no-cache, max-age=0', { cc: 'public, max-age=3600' }, 'BYPASS'],
+    ['max-age=10', { cc: 'public, s-maxage=3600, stale-while-revalidate=3600' }, 'HIT'],
+    ['max-age=10', { headers: { 'CDN-Cache-Control': 'max-age=3600' } }, 'HIT'],
+    ['max-age=10', { headers: { Expires: 'Fri, 01 Jan 2100 00:00:00 GMT' } }, 'HIT'],
+    ['max-age=10', {}, 'BYPASS'],
+    ['max-age=3600', { cc: 'max-age=10' }, 'HIT'],
+  ])('a redirect with %s to %j is kept no longer than either', async (cc, final, second) => {
+    const { origins, send, clock } = await following({}, { route: { cache: { defaultTtl: '1h' } } })
+    origins[0].reply('/latest', redirect('/v1', { cc }))
+    origins[0].reply('/v1', final)
+    await send('/latest')
+    expect((await send('/latest')).cache).toBe(second)
+    origins[0].reply('/latest', redirect('/n'))
+    clock.advance(11)
+    expect((await send('/latest')).body).toBe('0')
+  })
+
+  test("within the origin, it keeps the client's Host, and leaves a redirect with a cookie to the client", async () => {
+    const { origins, send } = await following({ preserveHost: true })
+    origins[0].reply('/a', redirect('/n'))
+    origins[0].reply('/login', { status: 302, headers: { Location: '/n', 'Set-Cookie': 'session=1' } })
+    await send('/a', { headers: { host: 'shop.test' } })
+    expect(origins[0].requests().map(({ headers }) => headers.host)).toEqual(['shop.test', 'shop.test'])
+    const { status, headers } = await send('/login')
+    expect([status, String(headers['set-cookie'])]).toEqual([302, 'session=1'])
   })
 
   test("does not share a public file that only one user's redirect leads to", async () => {

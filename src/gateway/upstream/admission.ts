@@ -5,21 +5,29 @@ import { SECOND } from '../../support/units.ts'
 
 /** Bounds the requests in progress. The rest wait in order, in a queue that is bounded in length and time. */
 export class Admission {
-  readonly #queue: { readonly size: number; readonly timeout: number }
   readonly #clock: Clock
   readonly #waiting = new Set<() => void>()
-  #free: number
+  #queue: { readonly size: number; readonly timeout: number }
+  #limit: number
+  #inProgress = 0
 
   constructor(limit: number, clock: Clock, queue = { size: 100, timeout: 5 * SECOND }) {
-    this.#free = limit
+    this.#limit = limit
     this.#queue = queue
     this.#clock = clock
   }
 
+  /** Takes on the bounds of another, and keeps its own requests. */
+  resizeTo(other: Admission): void {
+    this.#limit = other.#limit
+    this.#queue = other.#queue
+    this.#admitWaiting()
+  }
+
   /** Call `leave` once for each time that this resolves. */
   async enter(cancellation: Cancellation): Promise<void> {
-    if (this.#free > 0) {
-      this.#free--
+    if (this.#inProgress < this.#limit) {
+      this.#inProgress++
       return
     }
     if (this.#waiting.size >= this.#queue.size) throw new ForeshoreError('overloaded', "An upstream's queue is full")
@@ -38,9 +46,16 @@ export class Admission {
   }
 
   leave(): void {
-    const [next] = this.#waiting
-    if (next) next()
-    else this.#free++
+    this.#inProgress--
+    this.#admitWaiting()
+  }
+
+  #admitWaiting(): void {
+    for (const admit of this.#waiting) {
+      if (this.#inProgress >= this.#limit) return
+      this.#inProgress++
+      admit()
+    }
   }
 }
 

@@ -40,9 +40,9 @@ export function checkHealth(member: Member, { rules, fields, clock, report }: Ch
     discard(reply?.body ?? null)
     if (cancellation.cancelled) return
     const isWell = reply !== undefined && reply.status < 400
-    contrary = isWell === member.isHealthy ? 0 : contrary + 1
+    contrary = isWell === member.condition.isHealthy ? 0 : contrary + 1
     if (contrary >= (isWell ? rules.healthyAfter : rules.unhealthyAfter)) {
-      member.isHealthy = isWell
+      member.condition.isHealthy = isWell
       contrary = 0
       if (!isWell)
         report(

@@ -5,21 +5,26 @@ import type { PoolSettings, TargetSettings } from './options.ts'
 /** A try ends in one of these. It proves nothing if its client left first. */
 export type Outcome = 'success' | 'failure' | 'nothing'
 
-/** One target of a pool, and what is known of its health. */
+/** What is known of a target. The pools before and after a reload share it, as both may have requests there. */
+interface Condition {
+  /** Requests in progress, to the ends of their bodies. */
+  busy: number
+  /** What the active health check has found. */
+  isHealthy: boolean
+  failures: number
+  openUntil: number | undefined
+  isOnTrial: boolean
+}
+
+/** One target of a pool. */
 export class Member {
   readonly settings: TargetSettings
   readonly upstreamFor: (httpVersion: string | undefined) => Upstream
-  /** Requests in progress, to the ends of their bodies. */
-  busy = 0
+  condition: Condition = { busy: 0, isHealthy: true, failures: 0, openUntil: undefined, isOnTrial: false }
   /** For smooth weighted turns. */
   credit = 0
-  /** What the active health check has found. */
-  isHealthy = true
   readonly #breaker: PoolSettings['circuitBreaker']
   readonly #clock: Clock
-  #failures = 0
-  #openUntil: number | undefined
-  #isOnTrial = false
 
   constructor(
     settings: TargetSettings,
@@ -34,21 +39,23 @@ export class Member {
   }
 
   get isAvailable(): boolean {
-    if (!this.isHealthy || this.settings.weight === 0) return false
-    return this.#openUntil === undefined || (!this.#isOnTrial && this.#clock.now() >= this.#openUntil)
+    const { isHealthy, openUntil, isOnTrial } = this.condition
+    if (!isHealthy || this.settings.weight === 0) return false
+    return !this.#breaker || openUntil === undefined || (!isOnTrial && this.#clock.now() >= openUntil)
   }
 
   /** Notes a try, and returns the way to tell how it went. That says whether this opened the circuit. */
   begin(): (outcome: Outcome) => boolean {
-    const isTrial = this.#openUntil !== undefined
-    this.#isOnTrial ||= isTrial
+    const { condition } = this
+    const isTrial = condition.openUntil !== undefined
+    condition.isOnTrial ||= isTrial
     return (outcome) => {
-      if (isTrial) this.#isOnTrial = false
+      if (isTrial) condition.isOnTrial = false
       // What began before the circuit opened says nothing of the target now.
-      if (!this.#breaker || outcome === 'nothing' || (!isTrial && this.#openUntil !== undefined)) return false
-      this.#failures = outcome === 'success' ? 0 : this.#failures + 1
-      const opens = this.#failures >= this.#breaker.failures
-      this.#openUntil = opens ? this.#clock.now() + this.#breaker.resetAfter : undefined
+      if (!this.#breaker || outcome === 'nothing' || (!isTrial && condition.openUntil !== undefined)) return false
+      condition.failures = outcome === 'success' ? 0 : condition.failures + 1
+      const opens = condition.failures >= this.#breaker.failures
+      condition.openUntil = opens ? this.#clock.now() + this.#breaker.resetAfter : undefined
       return opens && !isTrial
     }
   }
@@ -56,7 +63,7 @@ export class Member {
 
 export function choose(members: readonly Member[], balance: PoolSettings['balance']): Member | undefined {
   if (balance === 'failover' || members.length < 2) return members[0]
-  const loadOf = ({ busy, settings }: Member) => (balance === 'least-busy' ? busy / settings.weight : 0)
+  const loadOf = ({ condition, settings }: Member) => (balance === 'least-busy' ? condition.busy / settings.weight : 0)
   const least = Math.min(...members.map(loadOf))
   const equals = members.filter((member) => loadOf(member) === least)
   // Each gains its weight, and the richest pays for all. That spreads a heavy target's turns among the others'.

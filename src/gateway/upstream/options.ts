@@ -117,7 +117,7 @@ export const poolSchema = v.pipe(
     followRedirects: v.optional(v.array(hostPattern, 'is not a list of the hosts that may be followed to'), []),
     healthCheck: v.optional(
       options({
-        path: pathTemplate,
+        path: v.pipe(pathTemplate, v.regex(/^[!-~]+$/, 'has a character that a URL cannot have; percent-encode it')),
         interval: v.optional(durationWithin('50ms', '1h'), '5s'),
         timeout: v.optional(positiveDuration, '2s'),
         unhealthyAfter: v.optional(wholeNumber(1, 100), 2),
@@ -148,6 +148,10 @@ export const poolSchema = v.pipe(
   v.check(
     ({ strictRegions, targets }) => !strictRegions || targets.every(({ regions }) => regions.length > 0),
     'has strictRegions, and a target with no regions, which would never be used',
+  ),
+  v.check(
+    ({ strictRegions, canary }) => !strictRegions || !canary?.targets.some(({ regions }) => regions.length === 0),
+    'has strictRegions, and a canary target with no regions, which would never be used',
   ),
 )
 

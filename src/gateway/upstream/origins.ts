@@ -54,8 +54,8 @@ export class Origins {
     return (httpVersion = '1.1') => (httpVersion === '1.1' ? usual : upstreamFor(httpVersion))
   }
 
-  /** To wherever a redirect has led. */
-  async sendTo(request: HttpRequest, call: Call): Promise<Reply> {
+  /** To wherever a redirect has led. `host` goes in the Host field, in place of the address's own. */
+  async sendTo(request: HttpRequest, call: Call, host?: string): Promise<Reply> {
     const origin = `${request.scheme}://${request.host}`
     const transport = this.#transports.get(origin) ?? this.#visited.get(origin) ?? connect(origin)
     if (!this.#transports.has(origin)) this.#visited.set(origin, transport)
@@ -64,6 +64,7 @@ export class Origins {
     const reply = await transport.send(
       { ...request, fields: [...request.fields, 'Via', `1.1 ${this.#via.name}`] },
       call,
+      host,
     )
     return { ...reply, fields: reply.fields.concat(VIA_ON_REPLIES) }
   }

@@ -1,19 +1,22 @@
 import { ask, type Call, type Upstream } from '../../cache/upstream.ts'
+import { urlOf } from '../../http/address.ts'
 import { contentLength, type Fields, hasField, withoutFields } from '../../http/fields.ts'
 import { hostMatcher } from '../../http/host-pattern.ts'
+import { isSameOrigin } from '../../http/invalidation.ts'
 import { type Address, type HttpRequest, isSafeMethod, type Reply } from '../../http/message.ts'
 import { pathMapper } from '../../http/path-map.ts'
 import { type Body, type ByteStream, discard, isStream, readUpTo } from '../../support/bytes.ts'
 import type { Clock } from '../../support/clock.ts'
-import { ForeshoreError, hasCode, wasNeverSent } from '../../support/errors.ts'
+import { ForeshoreError, hasCode, sentBefore, wasNeverSent } from '../../support/errors.ts'
 import { KB } from '../../support/units.ts'
 import type { Client } from '../inbound.ts'
 import { Admission, RetryBudget } from './admission.ts'
 import { checkHealth } from './health-check.ts'
-import { choose, Member } from './member.ts'
+import type { DefaultTtl } from './hop-lifetime.ts'
+import { choose, Member, type Outcome } from './member.ts'
 import type { PoolSettings, TargetSettings } from './options.ts'
 import type { Origins } from './origins.ts'
-import { followRedirects } from './redirects.ts'
+import { followRedirects, leadsOutside } from './redirects.ts'
 
 /** A longer body, or one of unknown length, is streamed, and so cannot be sent twice. */
 const MAX_REPLAYED = 256 * KB
@@ -24,6 +27,9 @@ const isUnwell = (status: number) => status >= 502 && status <= 504
 export type Tiers = readonly (readonly Member[])[]
 
 export interface Surroundings {
+  /** Names the route, so that the pool is known again after a reload. */
+  readonly route: string
+  readonly defaultTtl: DefaultTtl
   readonly origins: Origins
   readonly clock: Clock
   readonly report: (error: unknown) => void
@@ -39,9 +45,9 @@ export class Pool {
   readonly #fields: Fields
   readonly #names: string[]
   readonly #rewrite: (target: string) => string
-  readonly #admission: Admission | undefined
   readonly #budget: RetryBudget
   readonly #allowed: ReturnType<typeof hostMatcher>[]
+  #admission: Admission | undefined
   #stopChecks: (() => void)[] | undefined
 
   constructor(settings: PoolSettings, surroundings: Surroundings) {
@@ -61,6 +67,25 @@ export class Pool {
     this.#admission = maxConcurrent === undefined ? undefined : new Admission(maxConcurrent, clock, queue)
     this.#budget = new RetryBudget(settings.retryBudget, clock)
     this.#allowed = settings.followRedirects.map(hostMatcher)
+  }
+
+  /** Goes on from where the same route's pool has got to, for the targets that both have. Call it before any request. */
+  inherit(pools: readonly Pool[]): void {
+    const old = pools.find((pool) => pool.#surroundings.route === this.#surroundings.route)
+    if (!old) return
+    const known = new Map([...old.stable, ...old.canaries].map((each) => [urlOf(each.settings.url), each.condition]))
+    let hasAny = false
+    for (const member of [...this.stable, ...this.canaries]) {
+      const condition = known.get(urlOf(member.settings.url))
+      if (!condition) continue
+      hasAny = true
+      member.condition = condition
+      // Nothing would ever bring it back.
+      if (!this.#settings.healthCheck) condition.isHealthy = true
+    }
+    if (!hasAny || !this.#admission || !old.#admission) return
+    old.#admission.resizeTo(this.#admission)
+    this.#admission = old.#admission
   }
 
   /** Begins the health checks. Not in the constructor, since Workers allow no I/O while a script loads. */
@@ -96,12 +121,12 @@ export class Pool {
     await this.#admission?.enter(call.cancellation)
     try {
       const [member, reply] = await this.#tryInTurn(request, call, way)
-      const final = await this.#follow(member, { request, reply, call, asked, client: way.client }).catch((error) => {
-        member.busy--
-        throw error
+      const final = await this.#follow(member, { request, reply, call, asked, ...way }).catch((error) => {
+        member.condition.busy--
+        throw sentBefore(error)
       })
       const done = () => {
-        member.busy--
+        member.condition.busy--
         this.#admission?.leave()
       }
       return { ...final, body: whenOver(final.body, call, done) }
@@ -119,10 +144,13 @@ export class Pool {
     this.#budget.earn()
 
     const tried = new Set<Member>()
+    const blamed = new Set<Member>()
+    let wasSent = false
     for (let [member, tries] = [first, 0]; ; tries++) {
       tried.add(member)
-      member.busy++
-      const { reply, error, isTrouble } = await this.#try(member, request, { call, client })
+      member.condition.busy++
+      const { reply, error, isTrouble } = await this.#try(member, request, { call, client, tiers, blamed })
+      wasSent ||= !wasNeverSent(error)
       const isSafe = !isStream(request.body) && (isIdempotent || wasNeverSent(error))
       const wantsAnother = isTrouble && isSafe && tries < this.#settings.retries && !call.cancellation.cancelled
       // One that has said when to come back is not asked again at once.
@@ -131,18 +159,19 @@ export class Pool {
         ? (this.#pick(tiers, tried) ?? (mayAskAgain ? this.#pick(tiers) : undefined))
         : undefined
       if (next && this.#budget.spend()) {
-        member.busy--
+        member.condition.busy--
         discard(reply?.body ?? null)
         member = next
       } else if (reply) return [member, reply]
       else {
-        member.busy--
-        throw error
+        member.condition.busy--
+        throw wasSent ? sentBefore(error) : error
       }
     }
   }
 
-  async #try(member: Member, request: HttpRequest, { call, client }: { call: Call; client: Client }): Promise<Try> {
+  async #try(member: Member, request: HttpRequest, trying: Trying): Promise<Try> {
+    const { call, client } = trying
     const { timeout } = this.#settings
     const { clock, report } = this.#surroundings
     const [upstream, end] = [member.upstreamFor(client.httpVersion), member.begin()]
@@ -155,7 +184,7 @@ export class Pool {
         isTrouble: hasCode(error, 'origin-unreachable', 'origin-timeout') || call.isLate?.() === true,
       }),
     )
-    if (end(result.isTrouble ? 'failure' : result.reply ? 'success' : 'nothing')) {
+    if (end(this.#outcomeOf(member, result, trying))) {
       report(
         new ForeshoreError(
           'origin-unavailable',
@@ -164,6 +193,16 @@ export class Pool {
       )
     }
     return result
+  }
+
+  #outcomeOf(member: Member, { reply, isTrouble }: Try, { tiers, blamed }: Trying): Outcome {
+    if (!isTrouble) return reply ? 'success' : 'nothing'
+    const canStandIn = (other: Member) => other !== member && other.settings.weight > 0 && this.stable.includes(other)
+    // A 503 may be about one path. With no other target to turn to, an open circuit would fail all the rest too.
+    if (reply && !tiers.flat().some(canStandIn)) return 'success'
+    if (blamed.has(member)) return 'nothing'
+    blamed.add(member)
+    return 'failure'
   }
 
   #pick(tiers: Tiers, tried?: ReadonlySet<Member>): Member | undefined {
@@ -177,20 +216,28 @@ export class Pool {
     return undefined
   }
 
-  async #follow({ settings: { url } }: Member, { request, reply, call, asked, client }: Answered): Promise<Reply> {
+  async #follow({ settings: { url } }: Member, answered: Answered): Promise<Reply> {
+    const { request, reply, call, asked, client, tiers } = answered
     if (this.#allowed.length === 0) return reply
+    const { origins, clock, defaultTtl } = this.#surroundings
+    const { preserveHost, strictRegions } = this.#settings
     const hasCredentials =
       client.authenticated === true || ['authorization', 'cookie'].some((name) => hasField(asked.fields, name))
     const sent = { ...request, ...url, target: url.target.replace(/\/$/, '') + request.target }
-    const send = (next: HttpRequest, nextCall: Call) => this.#surroundings.origins.sendTo(next, nextCall)
-    return followRedirects(sent, reply, call, { allowed: this.#allowed, send, hasCredentials })
+    const send = (next: HttpRequest, nextCall: Call) =>
+      origins.sendTo(next, nextCall, preserveHost && isSameOrigin(next, url) ? asked.host : undefined)
+    const inside = tiers.flat()
+    const outside = strictRegions ? [...this.stable, ...this.canaries].filter((each) => !inside.includes(each)) : []
+    const mayGoTo = (next: Address) =>
+      this.#allowed.some((matches) => matches(next)) && !leadsOutside(next, { inside, outside })
+    return followRedirects(sent, reply, call, { mayGoTo, send, hasCredentials, clock, defaultTtl })
   }
 }
 
 interface Try {
   readonly reply?: Reply
   readonly error?: unknown
-  /** It counts against the target, and another may do better. */
+  /** Another try may do better. */
   readonly isTrouble: boolean
 }
 
@@ -199,13 +246,18 @@ interface Way {
   readonly client: Client
 }
 
-interface Answered {
+interface Trying extends Way {
+  readonly call: Call
+  /** Those that this request has counted against, which its retries do not do again. */
+  readonly blamed: Set<Member>
+}
+
+interface Answered extends Way {
   /** As the client asked, and as it was sent. */
   readonly asked: HttpRequest
   readonly request: HttpRequest
   readonly reply: Reply
   readonly call: Call
-  readonly client: Client
 }
 
 /** Calls `done` once, when the body has ended, failed or been given up. */

@@ -1,14 +1,18 @@
 import type { Call } from '../../cache/upstream.ts'
-import { urlOf } from '../../http/address.ts'
+import { pathOf, urlOf } from '../../http/address.ts'
 import { keptPrivate, withDirective } from '../../http/downstream.ts'
-import { type Fields, filterFields, getField, listMembers } from '../../http/fields.ts'
+import { type Fields, filterFields, getField, hasField, listMembers } from '../../http/fields.ts'
 import { governingDirectives } from '../../http/governing-directives.ts'
+import { hostMatcher } from '../../http/host-pattern.ts'
 import { isSameOrigin } from '../../http/invalidation.ts'
 import type { Address, HttpRequest, Reply } from '../../http/message.ts'
 import { addressAsGiven, locationOf, redirected } from '../../http/redirect.ts'
 import { varyAlsoOn } from '../../http/vary.ts'
 import { discard } from '../../support/bytes.ts'
+import type { Clock } from '../../support/clock.ts'
 import { ForeshoreError } from '../../support/errors.ts'
+import { type DefaultTtl, expiringWith } from './hop-lifetime.ts'
+import type { Member } from './member.ts'
 
 const MAX_REDIRECTS = 5
 
@@ -16,10 +20,12 @@ const MAX_REDIRECTS = 5
 const FOR_OTHER_HOSTS = /^(accept(-.*)?|content-.*|user-agent|range|if-.*|via)$/
 
 export interface Following {
-  readonly allowed: readonly ((address: Address) => boolean)[]
+  readonly mayGoTo: (address: Address) => boolean
   readonly send: (request: HttpRequest, call: Call) => Promise<Reply>
   /** The client is known, to the origin or to a policy. */
   readonly hasCredentials: boolean
+  readonly clock: Clock
+  readonly defaultTtl: DefaultTtl
 }
 
 /** `sent` has the origin's own address. A redirect that may not be followed is the reply. */
@@ -32,8 +38,15 @@ export async function followRedirects(
   const passed: Fields[] = []
   for (let [request, reply] = [sent, first]; ; reply = await following.send(request, call)) {
     const next = nextRequest(request, reply)
-    if (!next || !following.allowed.some((matches) => matches(next))) {
-      return { ...reply, fields: passed.reduce((fields, hop) => boundBy(hop, fields, following), reply.fields) }
+    // Only the client can keep the cookie, and bring it to the next page.
+    const needsClient =
+      next && hasField(reply.fields, 'set-cookie') && isSameOrigin(request, sent) && isSameOrigin(next, sent)
+    if (!next || needsClient || !following.mayGoTo(next)) {
+      const { status } = reply
+      return {
+        ...reply,
+        fields: passed.reduce((fields, hop) => boundBy(hop, { status, fields }, following), reply.fields),
+      }
     }
     discard(reply.body)
     if (passed.push(reply.fields) > MAX_REDIRECTS) {
@@ -45,6 +58,19 @@ export async function followRedirects(
   }
 }
 
+/** Whether an address belongs to a target that may not serve the request. Those on one host are told apart by path. */
+export function leadsOutside(
+  next: Address,
+  { inside, outside }: Record<'inside' | 'outside', readonly Member[]>,
+): boolean {
+  if (!outside.some(({ settings }) => hostMatcher(settings.url.host)(next))) return false
+  const fitOf = ({ settings: { url } }: Member) => {
+    const base = url.target.replace(/\/?$/, '/')
+    return isSameOrigin(url, next) && `${pathOf(next.target)}/`.startsWith(base) ? base.length : 0
+  }
+  return Math.max(0, ...inside.map(fitOf)) < Math.max(1, ...outside.map(fitOf))
+}
+
 function nextRequest(request: HttpRequest, reply: Reply): HttpRequest | undefined {
   const location = locationOf(reply)
   const address = location === undefined ? undefined : addressAsGiven(location, urlOf(request))
@@ -53,10 +79,17 @@ function nextRequest(request: HttpRequest, reply: Reply): HttpRequest | undefine
 }
 
 /** Where a redirect leads may depend on who asked, though what is there is public. */
-function boundBy(hop: Fields, final: Fields, { hasCredentials }: Following): Fields {
+function boundBy(
+  hop: Fields,
+  final: Pick<Reply, 'status' | 'fields'>,
+  { hasCredentials, clock, defaultTtl }: Following,
+): Fields {
   const { directives } = governingDirectives(hop)
   const isPersonal = directives.private || (hasCredentials && !directives.public && directives.sMaxAge === undefined)
-  const fields = varyAlsoOn(final, listMembers(getField(hop, 'vary')))
+  const fields = varyAlsoOn(
+    expiringWith(hop, final, { now: clock.now(), defaultTtl }),
+    listMembers(getField(hop, 'vary')),
+  )
   if (directives.noStore)
     return withDirective(keptPrivate(fields), 'no-store', isPersonal ? /^no-store$/i : /^(no-store|private)$/i)
   return isPersonal ? keptPrivate(fields) : fields
