@@ -1,5 +1,6 @@
 import * as v from 'valibot'
 import { DEFAULT_DATA_DIR } from '../backend/local/directory.ts'
+import { DATA, findConfig } from '../config/find.ts'
 import { ForeshoreError, systemCode } from '../support/errors.ts'
 import { check, port } from '../support/schema.ts'
 import type { Flags } from './command.ts'
@@ -8,7 +9,7 @@ import { DEFAULT_ADMIN_PORT, savedAdminPort, savedToken, tokenFromEnvironment } 
 export const ADMIN_FLAGS = { json: 'switch', 'admin-port': 'text', 'data-dir': 'text' } as const
 
 export const ADMIN_FLAGS_HELP = `  --json                 Print the result as JSON
-  --data-dir DIR         Where the gateway keeps its admin token and port (default ${DEFAULT_DATA_DIR})
+  --data-dir DIR         Where the gateway keeps its admin token and port (default: the config's, or ${DEFAULT_DATA_DIR})
   --admin-port N         The gateway's admin port (default: the one in the data directory, or ${DEFAULT_ADMIN_PORT})
 
 FORESHORE_ADMIN_TOKEN, if set, is used in place of the token in the data directory.`
@@ -29,14 +30,27 @@ export function adminFailure(message: string, cause?: unknown): ForeshoreError {
   return new ForeshoreError('admin-failed', message, { cause })
 }
 
+/** The directory that the config here names, if a gateway is running on it. A program is not run to find out. */
+async function usualDirectory(): Promise<string> {
+  try {
+    const file = findConfig()
+    const isData = file !== undefined && DATA.some((ending) => file.endsWith(ending))
+    const named = isData && (await import('../config/data-dir.ts')).dataDirIn(file)
+    return named && (await savedAdminPort(named)) ? named : DEFAULT_DATA_DIR
+  } catch {
+    // A config that is half edited must not stand in the way of a purge.
+    return DEFAULT_DATA_DIR
+  }
+}
+
 export async function adminUrl(flags: Flags<typeof ADMIN_FLAGS>): Promise<string> {
   const given =
-    flags['admin-port'] ?? (await savedAdminPort(flags['data-dir'] ?? DEFAULT_DATA_DIR)) ?? DEFAULT_ADMIN_PORT
+    flags['admin-port'] ?? (await savedAdminPort(flags['data-dir'] ?? (await usualDirectory()))) ?? DEFAULT_ADMIN_PORT
   return `http://127.0.0.1:${check(port, given, { root: '--admin-port' })}`
 }
 
 export async function adminToken(flags: Flags<typeof ADMIN_FLAGS>): Promise<string> {
-  const directory = flags['data-dir'] ?? DEFAULT_DATA_DIR
+  const directory = flags['data-dir'] ?? (await usualDirectory())
   const token = tokenFromEnvironment('FORESHORE_ADMIN_TOKEN') ?? (await savedToken(directory))
   if (token) return token
   const advice = 'run this where the gateway runs, give its --data-dir, or set FORESHORE_ADMIN_TOKEN'

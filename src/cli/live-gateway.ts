@@ -1,20 +1,21 @@
-import { unwatchFile, watchFile } from 'node:fs'
 import type { Backend, PurgeResult } from '../backend/ports.ts'
 import type { PurgeOptions } from '../cache/purge-request.ts'
-import type { Config } from '../config/load.ts'
+import type { Config, Loading } from '../config/load.ts'
+import { type Stamps, stampOf } from '../config/stamps.ts'
 import { createGateway, type Gateway, type Internals, internalsOf } from '../gateway/create-gateway.ts'
 import type { Dispatch } from '../gateway/inbound.ts'
 import type { GatewayOptions } from '../gateway/options.ts'
 import type { Certificate } from '../runtimes/node/listener.ts'
 import { type ErrorHook, ForeshoreError } from '../support/errors.ts'
+import { SECOND } from '../support/units.ts'
+import { onChange } from './watch.ts'
 
-const POLL = 200
-/** Longer than a poll, so that a file which is still being written is not taken for a whole one. */
-const SETTLE = 300
+/** A config's code may wait for ever, and later reloads wait for it. */
+const LOAD_DEADLINE = 10 * SECOND
 
 export interface Reloading {
   readonly config: Config
-  readonly load: () => Promise<Config>
+  readonly load: (loading: Loading) => Promise<Config>
   readonly isWatched: boolean
 }
 
@@ -41,18 +42,23 @@ export class LiveGateway {
 
   /** Reloads on SIGHUP, and if asked when a file changes. */
   follow(reloading: Reloading, setCertificate: (certificate: Certificate) => void): void {
+    let inUse = reloading.config.stamps
     const reload = () => {
       this.#reloads = this.#reloads.then(async () => {
-        const config = await this.#reload(reloading)
+        this.#stopWatching()
+        const before = [...inUse.keys()].map((file) => [file, stampOf(file)] as const)
+        const stamps: Stamps = new Map()
+        const config = await this.#reload(reloading, stamps)
         if (config?.tls) setCertificate(config.tls)
-        if (config) watch(config)
+        if (config) inUse = stamps
+        // What mends a failure may be in a file that only the old config names, or only the new.
+        watch(config ? stamps : new Map([...before, ...stamps]))
       })
     }
-    const watch = ({ files }: Config) => {
-      this.#stopWatching()
-      if (reloading.isWatched && !this.#isClosed) this.#stopWatching = onChange(files, reload)
+    const watch = (stamps: Stamps) => {
+      if (reloading.isWatched && !this.#isClosed) this.#stopWatching = onChange(stamps, reload)
     }
-    watch(reloading.config)
+    watch(inUse)
     process.on('SIGHUP', reload)
     this.#stopListening = () => process.off('SIGHUP', reload)
   }
@@ -64,27 +70,43 @@ export class LiveGateway {
     await this.#gateway.close()
   }
 
-  #create(options: GatewayOptions): Gateway {
+  #create(options: GatewayOptions, replaced?: Internals): Gateway {
     const onError: ErrorHook = (error) => {
       this.#log(error)
       return options.onError?.(error)
     }
     const gateway = createGateway({ ...options, backend: this.#backend, onError })
-    internalsOf(gateway)?.start()
+    internalsOf(gateway)?.start(replaced)
     return gateway
   }
 
-  async #reload({ config: first, load }: Reloading): Promise<Config | undefined> {
+  #load({ config: { file }, load }: Reloading, stamps: Stamps): Promise<Config> {
+    const running = this.#backend
+    const loading = load({ running, stamps }).then(async (config) => {
+      if (!config.backend || config.backend === running) return config
+      // To go on would leave its code on one backend, and the gateway on another.
+      await config.backend.close()
+      throw new ForeshoreError('invalid-options', `${file} makes a different backend, and that needs a restart`)
+    })
+    return new Promise((resolve, reject) => {
+      const message = `${file} did not finish loading in ${LOAD_DEADLINE / SECOND} seconds`
+      const late = () => reject(new ForeshoreError('invalid-options', message))
+      loading.then(resolve, reject).finally(running.clock.after(LOAD_DEADLINE, late, { background: true }))
+    })
+  }
+
+  async #reload(reloading: Reloading, stamps: Stamps): Promise<Config | undefined> {
+    const { config: first } = reloading
     const stamp = () => new Date().toISOString()
     try {
-      const config = await load()
-      if (config.backend !== this.#backend) await config.backend?.close()
+      const config = await this.#load(reloading, stamps)
       if (this.#isClosed) return undefined
       const old = this.#internals
-      this.#gateway = this.#create(config.gateway)
+      this.#gateway = this.#create(config.gateway, old)
       this.#internals = internalsOf(this.#gateway) as Internals
       await old.retire()
-      const fixedPart = ({ flags, isInMemory, tls }: Config) => JSON.stringify([flags, isInMemory, !tls])
+      const fixedPart = ({ flags, isInMemory, backend, tls }: Config) =>
+        JSON.stringify([flags, isInMemory, !backend, !tls])
       const caveat =
         fixedPart(config) === fixedPart(first) ? '' : '; its addresses and backend change only at a restart'
       console.log(`${stamp()} Reloaded ${config.file}${caveat}`)
@@ -94,18 +116,5 @@ export class LiveGateway {
       console.error(`${stamp()} Not reloaded, and the old config goes on: ${reason}`)
       return undefined
     }
-  }
-}
-
-/** By polling, which also sees a file that is replaced, or is behind a link that moves. */
-function onChange(files: readonly string[], reload: () => void): () => void {
-  let timer: NodeJS.Timeout | undefined
-  const changed = () => {
-    clearTimeout(timer)
-    timer = setTimeout(reload, SETTLE).unref()
-  }
-  for (const file of new Set(files)) watchFile(file, { interval: POLL, persistent: false }, changed)
-  return () => {
-    for (const file of files) unwatchFile(file, changed)
   }
 }

@@ -1,4 +1,5 @@
 import { findConfig } from '../config/find.ts'
+import type { Loading } from '../config/load.ts'
 import { trustedProxiesSchema } from '../gateway/options.ts'
 import { originSchema } from '../gateway/upstream/options.ts'
 import { urlOf } from '../http/address.ts'
@@ -15,6 +16,7 @@ import {
   serverSettings,
   withBackend,
 } from './settings.ts'
+import { giveUp } from './workers.ts'
 
 const FLAGS = {
   origin: 'text',
@@ -60,7 +62,7 @@ Example:
     const file = flags.config ?? (flags.origin === undefined ? findConfig() : undefined)
     if (flags.watch && !file) throw usageError('--watch needs a config; write one with foreshore init')
     const { service, settings } = file
-      ? await fromConfig(file, flags)
+      ? await fromConfig(file, flags).catch(giveUp)
       : { service: serviceOf(flags), settings: withBackend(serverSettings(flags), flags) }
     if (!service && !(settings.directory ?? settings.givenToken ?? settings.lockToken)) {
       throw usageError('A lock service with --no-disk needs FORESHORE_LOCK_TOKEN; for a cache, give --origin')
@@ -96,7 +98,7 @@ async function fromConfig(file: string, given: Flags<typeof FLAGS>): Promise<{ s
   const config = await loadConfig(file)
   const service = {
     gateway: config.gateway,
-    reloading: { config, load: () => loadConfig(file), isWatched: !!given.watch },
+    reloading: { config, load: (loading: Loading) => loadConfig(file, loading), isWatched: !!given.watch },
   }
   const flags = { ...config.flags, ...given }
   if (given['no-disk'] && !given['data-dir']) delete flags['data-dir']

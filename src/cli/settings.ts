@@ -1,12 +1,12 @@
 // The flags of a server, checked before anything is started or written.
 
-import { isIP } from 'node:net'
 import { DEFAULT_DATA_DIR } from '../backend/local/directory.ts'
 import { diskSize, local } from '../backend/local/index.ts'
 import { memory } from '../backend/memory/index.ts'
 import { memorySize, whenCutOff } from '../backend/options.ts'
 import type { Backend } from '../backend/ports.ts'
 import { redisUrl } from '../backend/redis/address.ts'
+import { isListenHost } from '../config/listen-host.ts'
 import { check, port, shown, size, wholeNumber } from '../support/schema.ts'
 import { type Flags, usageError } from './command.ts'
 import { DEFAULT_ADMIN_PORT, tokenFromEnvironment } from './data-dir.ts'
@@ -64,7 +64,7 @@ export interface Settings {
 export function serverSettings(flags: Flags<typeof SERVER_FLAGS>): Settings {
   const { host } = flags
   if (flags['no-disk'] && flags['data-dir']) throw usageError('Give --data-dir or --no-disk, not both')
-  if (host !== undefined && !isIP(host) && !/^[\w.-]+$/.test(host)) {
+  if (host !== undefined && !isListenHost(host)) {
     throw usageError(`--host: ${shown(host)} is not an address; write one such as 0.0.0.0, and the port in --port`)
   }
   const inMemory = check(memorySize, flags['memory-size'] ?? '256MB', { root: '--memory-size' })

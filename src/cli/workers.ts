@@ -15,17 +15,24 @@ type Greeting = Pick<Instance, 'url' | 'adminPort'> | { code: ErrorCode; message
 /** A process manager may use `cluster` too, so ours are marked. */
 export const isWorker = cluster.isWorker && process.env.FORESHORE_WORKER === '1'
 
+const greet = (greeting: Greeting) => new Promise((resolve) => process.send?.(greeting, resolve))
+
+/** Ends a worker that cannot start. Its channel, or anything that a config has opened, would keep it alive. */
+export async function giveUp(error: unknown): Promise<never> {
+  if (!isWorker || !(error instanceof ForeshoreError)) throw error
+  await greet({ code: error.code, message: error.message })
+  process.exit(1)
+}
+
 /** The whole life of a worker. */
 export async function work(start: () => Promise<Instance>, stopping: Promise<void>): Promise<void> {
-  const greet = (greeting: Greeting) => new Promise((resolve) => process.send?.(greeting, resolve))
   try {
     const { url, adminPort, stop } = await start()
     await greet({ url, adminPort })
     await stopping
     await stop()
   } catch (error) {
-    if (!(error instanceof ForeshoreError)) throw error
-    await greet({ code: error.code, message: error.message })
+    await giveUp(error)
   } finally {
     cluster.worker?.disconnect()
   }

@@ -12,13 +12,21 @@ import {
   parseDocument,
   visit,
 } from 'yaml'
+import { slipIn } from './slips.ts'
 import { configError, type Path, type Source } from './source.ts'
 
-const VARIABLE = /\$(\$?)\{([a-z_]\w*)(?::-([^}\n]*))?\}/gi
+/** Every `${`, so that one which is no reference, and then has no name here, is not taken for text. */
+const VARIABLE = /\$(\$?)\{(?:([a-z_]\w*)(?::-((?:(?!\$\{)[^}\n])*))?\}|(?:\$\{\w*\}|[^}\n"'])*\})?/gi
 /** Private-use characters, which stand for a variable while the file is parsed. */
 const MARK = /\uE000(\d+)\uE001/g
 
-export function parseConfig(file: string, text: string, env: Readonly<Record<string, string | undefined>>): Source {
+/** A variable that is not set is an error, unless there is a value for `unset`. */
+export function parseConfig(
+  file: string,
+  text: string,
+  env: Readonly<Record<string, string | undefined>>,
+  unset?: string,
+): Source {
   // Braces are syntax in `{ secret: ${NAME} }`, and a value must never be: so marks go in first, and values after.
   const variables: RegExpMatchArray[] = [...text.matchAll(VARIABLE)]
   let count = 0
@@ -30,6 +38,9 @@ export function parseConfig(file: string, text: string, env: Readonly<Record<str
   // Some of the parser's messages end by quoting the file, which may hold secrets.
   if (problem) throw configError(file, lineAt(problem.pos[0]), problem.message.replace(/(: | at line ).*/s, ''))
 
+  const slip = slipIn(document)
+  if (slip) throw configError(file, lineAt(slip.offset), slip.problem)
+
   const written = new Map<unknown, string>()
   visit(document, {
     Scalar(_, node) {
@@ -40,18 +51,19 @@ export function parseConfig(file: string, text: string, env: Readonly<Record<str
         given.replace(MARK, (mark, index) => variables[index]?.[0] ?? mark),
       )
       const filled = given.replace(MARK, (mark, index) => {
-        const [whole = mark, isEscaped, name = '', fallback] = variables[index] ?? []
-        if (isEscaped !== '') return whole.slice(isEscaped ? 1 : 0)
-        const value = (Object.hasOwn(env, name) && env[name]) || fallback
+        const variable = variables[index]
+        if (!variable) return mark
+        const [whole, isEscaped, name, fallback] = variable
+        if (isEscaped) return whole.slice(1)
+        const fail = (problem: string) => configError(file, text.slice(0, variable.index).split('\n').length, problem)
+        if (!name)
+          throw fail(`A \${ begins no variable; write \${NAME} or \${NAME:-default}, or $\${ for the text itself`)
+        const value = ((Object.hasOwn(env, name) && env[name]) || fallback) ?? unset
         if (value !== undefined) return value
-        throw configError(
-          file,
-          lineAt(node.range?.[0]),
-          `The environment variable ${name} is not set, or is empty; set it, or write \${${name}:-default}`,
-        )
+        throw fail(`The environment variable ${name} is not set, or is empty; set it, or write \${${name}:-default}`)
       })
       // Options read numbers from text themselves, and a secret that is all digits must stay text.
-      node.value = node.type === 'PLAIN' && /^(true|false)$/.test(filled) ? filled === 'true' : filled
+      node.value = /^(true|false)$/.test(filled) ? filled === 'true' : filled
     },
   })
 

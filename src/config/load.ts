@@ -8,16 +8,19 @@ import { ForeshoreError, systemCode } from '../support/errors.ts'
 import { check } from '../support/schema.ts'
 import { parseConfig } from './document.ts'
 import { DATA, PROGRAMS } from './find.ts'
+import { withoutBlanks, withTextWhereNeeded } from './leniency.ts'
+import { Loader } from './loader.ts'
 import { evaluateConfig } from './module.ts'
 import { policiesFrom, rebased } from './policy-list.ts'
 import { References } from './references.ts'
 import { backendChoice, configSchema } from './schema.ts'
 import { flawAt, located, readText } from './source.ts'
+import { noteRead, type Stamps } from './stamps.ts'
 
 export interface Config {
   readonly file: string
-  /** It, and the files that it names. */
-  readonly files: readonly string[]
+  /** It, and the files that it names or imports. */
+  readonly stamps: Stamps
   /** Without a backend. */
   readonly gateway: GatewayOptions
   /** Present if a program has made one. It is open, and the caller's to close. */
@@ -28,7 +31,14 @@ export interface Config {
   readonly tls: Certificate | undefined
 }
 
-export async function loadConfig(file: string): Promise<Config> {
+export interface Loading {
+  /** At a reload, the backend in use. The config's code gets it again in place of a new one. */
+  readonly running?: Backend | undefined
+  /** Filled as files are read, so that the caller knows of them even if the load fails. */
+  readonly stamps?: Stamps
+}
+
+export async function loadConfig(file: string, { running, stamps = new Map() }: Loading = {}): Promise<Config> {
   const ending = extname(file).toLowerCase()
   if (![...DATA, ...PROGRAMS].includes(ending)) {
     throw new ForeshoreError(
@@ -36,15 +46,17 @@ export async function loadConfig(file: string): Promise<Config> {
       `${file} is not a config file; its name must end in ${[...DATA, ...PROGRAMS].join(', ')}`,
     )
   }
+  noteRead(stamps, file)
   const text = readText(file)
-  const source = DATA.includes(ending) ? parseConfig(file, text, process.env) : await evaluateConfig(file, text)
-  const references = new References(file)
+  const loader = new Loader(file, stamps, running)
+  const source = DATA.includes(ending) ? parseConfig(file, text, process.env) : await evaluateConfig(file, text, loader)
+  const references = new References(file, stamps, loader)
   let value = source.value
   try {
-    if (DATA.includes(ending)) value = await references.resolve(value)
-    return { ...configOf(value, references), file, files: [file, ...references.files] }
+    if (DATA.includes(ending)) value = withoutBlanks(await references.resolve(value))
+    return { ...withTextWhereNeeded(value, source, () => configOf(value, references)), file, stamps }
   } catch (error) {
-    await backendIn(value)?.close()
+    if (backendIn(value) !== running) await backendIn(value)?.close()
     throw located(error, file, source)
   }
 }
@@ -54,7 +66,7 @@ function backendIn(value: unknown): Backend | undefined {
   return Object(backend).coordinator ? backend : undefined
 }
 
-function configOf(value: unknown, references: References): Omit<Config, 'file' | 'files'> {
+function configOf(value: unknown, references: References): Omit<Config, 'file' | 'stamps'> {
   const backend = backendIn(value)
   const settings = check(configSchema(v.unknown(), v.unknown()), value)
   const { $schema, host, port, adminPort, tls, backend: named, ...given } = value as GatewayOptions & typeof settings

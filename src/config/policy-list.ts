@@ -38,7 +38,8 @@ export function policiesFrom(list: unknown, path: Path, pathOf: (file: string) =
     if (typeof item === 'function') return item as Policy
     const entries = typeof item === 'string' ? [[item, undefined] as const] : Object.entries(Object(item))
     const [name = '', given] = entries[0] ?? []
-    if (entries.length !== 1 || Array.isArray(item)) {
+    // A name that has run into its options is not shown, since those may hold a secret.
+    if (entries.length !== 1 || Array.isArray(item) || /[:=\s]/.test(name)) {
       throw flawAt(
         at,
         `is not one policy; write its name, and indent its options under that, as in "- cors: { maxAge: 1h }"`,

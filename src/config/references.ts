@@ -5,9 +5,10 @@ import { dirname, resolve } from 'node:path'
 import * as v from 'valibot'
 import { systemCode } from '../support/errors.ts'
 import { check, oneOf, options, shown, suggestion, text } from '../support/schema.ts'
-import { importFrom } from './module.ts'
+import type { Loader } from './loader.ts'
 import { rebased } from './policy-list.ts'
 import { flawAt, type Path, readText } from './source.ts'
+import { noteRead, type Stamps } from './stamps.ts'
 
 const MAX_DEPTH = 64
 
@@ -15,18 +16,20 @@ export const fileReference = options({ $file: text, encoding: v.optional(oneOf('
 export const importReference = options({ $import: text })
 
 export class References {
-  /** The files that were read, for a watch. */
-  readonly files: string[] = []
   readonly #config: string
+  readonly #stamps: Stamps
+  readonly #loader: Loader
 
-  constructor(config: string) {
+  constructor(config: string, stamps: Stamps, loader: Loader) {
     this.#config = config
+    this.#stamps = stamps
+    this.#loader = loader
   }
 
   /** A path in the config is relative to the config. */
   pathOf(given: string, { isWatched = true } = {}): string {
     const path = resolve(dirname(this.#config), given)
-    if (isWatched) this.files.push(path)
+    if (isWatched) noteRead(this.#stamps, path)
     return path
   }
 
@@ -63,11 +66,11 @@ export class References {
   async #import(reference: string, path: Path): Promise<unknown> {
     const [specifier = '', name = 'default'] = reference.split('#')
     const fail = (problem: string) => flawAt([...path, '$import'], problem, shown(reference))
-    const loaded = await importFrom(this.#config, specifier.startsWith('.') ? this.pathOf(specifier) : specifier).catch(
-      (error: Error) => {
+    const loaded = await this.#loader
+      .import(specifier.startsWith('.') ? this.pathOf(specifier) : specifier)
+      .catch((error: Error) => {
         throw fail(`cannot be loaded (${String(error.message).split('\n', 1)[0]})`)
-      },
-    )
+      })
     if (loaded[name] === undefined) throw fail(`has no export called ${name}; ${suggestion(name, Object.keys(loaded))}`)
     return loaded[name]
   }

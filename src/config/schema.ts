@@ -4,6 +4,7 @@ import { memorySize, whenCutOff } from '../backend/options.ts'
 import { redisUrl } from '../backend/redis/address.ts'
 import { gatewayEntries } from '../gateway/options.ts'
 import { options, port, size, text } from '../support/schema.ts'
+import { isListenHost } from './listen-host.ts'
 
 const fleet = { memorySize: v.optional(memorySize), whenCutOff: v.optional(whenCutOff) }
 
@@ -22,7 +23,9 @@ export const backendChoice = v.pipe(
 /** What a file has beside a gateway's options. */
 export const serverEntries = {
   $schema: v.optional(text),
-  host: v.optional(text),
+  host: v.optional(
+    v.pipe(text, v.check(isListenHost, 'is not an address; write one such as 0.0.0.0, and the port in port')),
+  ),
   port: v.optional(port),
   adminPort: v.optional(port),
   tls: v.optional(options({ cert: text, key: text })),

@@ -16,6 +16,8 @@ import { countryFile } from '../support/mmdb.js'
 const variable = (inside) => `\${${inside}}`
 const ROUTE = 'routes:\n  - path: /*\n    upstream: localhost:1\n'
 
+const pool = (options) => `routes: [{ path: /*, upstream: { ${options} } }]\n`
+
 function written(files) {
   const directory = temporaryDirectory()
   for (const [name, content] of Object.entries(files)) writeFileSync(join(directory, name), content)
@@ -64,6 +66,20 @@ describe('an error gives the file, the line, the option and the value', () => {
     [`tls: { cert: a.pem, key: b.pem }\n${ROUTE}`, ':1 tls.cert cannot be read (ENOENT)'],
     [`${ROUTE}    path: /again\n`, ':4 Map keys must be unique'],
     [`${ROUTE}    host: ${variable('NO_SUCH_VARIABLE')}\n`, ':4 The environment variable NO_SUCH_VARIABLE is not set'],
+    ...['KEY:?required', ' NAME ', 'A-B', '', `A:-${variable('B')}`].map((inside) => [
+      `${ROUTE}policies: [{ jwt: { secret: ${variable(inside)} } }]\n`,
+      ':4 A ${ begins no variable',
+    ]),
+    [`${ROUTE}basePath: "/\${OPEN"\n`, ':4 A ${ begins no variable'],
+    [`${ROUTE}    host: *.example.com\n`, ':4 A value that begins with * is an alias'],
+    [`host: 0.0.0.0:80\n${ROUTE}`, ':1 host: "0.0.0.0:80" is not an address'],
+    [pool('targets: [localhost:1], healthCheck: { path: /health check }'), 'healthCheck.path: "/health check" has a'],
+    [
+      pool(
+        'targets: [{ url: localhost:1, regions: [DE] }], strictRegions: true, canary: { targets: [localhost:2], percent: 5 }',
+      ),
+      'a canary target with no regions',
+    ],
     ['routes: &r\n  - *r\n', 'holds itself'],
     ['# nothing\n', 'is not a config'],
   ])('%#', async (text, message) =>
@@ -82,6 +98,11 @@ describe('an error gives the file, the line, the option and the value', () => {
       'policies: [{ jwt: { publicKey: hunter2 } }]',
       'policies: [{ apiKey: { keys: hunter2 } }]',
       'policies: [{ basicAuth: { users: hunter2 } }]',
+      `policies: [{ jwt: { secret: ${variable('KEY:?hunter2')} } }]`,
+      'policies: [{ jwt: { secret: *hunter2 } }]',
+      'policies: [{ jwt: {secret:hunter2} }]',
+      `policies: [{ jwt: {secret:${variable('SECRET')}} }]`,
+      'policies: [apiKey:hunter2]',
       'a: "hunter2',
       'a: !hunter2 b',
     ]
@@ -109,6 +130,25 @@ test('a variable is only ever a value, whatever it holds and wherever it stands'
       check,
     ),
   )
+})
+
+test('what is no variable may stand in a comment, or be escaped', () => {
+  const odd = variable('a.b')
+  expect(parseConfig('f', `# ${odd}\na: { b: $${odd} }\n`, {}).value).toEqual({ a: { b: odd } })
+})
+
+test('a quoted variable that holds true is a switch or text, as its option needs', async () => {
+  withVariables({ T: 'true', F: 'false' })
+  const [yes, no] = [variable('T'), variable('F')]
+  const upstream = { targets: ['localhost:1'], preserveHost: yes, headers: { 'X-Debug': yes } }
+  const text = JSON.stringify({ routes: [{ path: '/*', upstream, cache: no, policies: [{ jwt: { secret: yes } }] }] })
+  expect((await loadConfig(written({ 'foreshore.json': text }))).gateway.routes).toMatchObject([
+    { upstream: { preserveHost: true, headers: { 'X-Debug': 'true' } }, cache: false },
+  ])
+})
+
+test('policies or cache with nothing under it counts as absent', async () => {
+  expect(await errorIn(`policies:\n${ROUTE}    cache:\n    policies:\n`)).toBe('no error')
 })
 
 test.each([
@@ -143,7 +183,7 @@ test('a data file takes a handler from a module, and a secret and a template fro
   const response = await closing(createGateway(config.gateway)).fetch(
     new Request('http://a.test/', { headers: { 'x-api-key': 'k' } }),
   )
-  expect([await response.text(), config.files.map((file) => basename(file))]).toEqual([
+  expect([await response.text(), [...config.stamps.keys()].map((file) => basename(file))]).toEqual([
     'Hi, ada',
     ['foreshore.yaml', 'code.ts', 'key.txt', 'page.html'],
   ])
