@@ -15,43 +15,11 @@ import { afterAll } from 'vitest'
 import { redis } from '../../src/backend/redis/index.ts'
 import * as source from '../../src/index.ts'
 import { local, serve } from '../../src/runtimes/node/index.ts'
-import { manualClock } from '../../src/testing/index.ts'
 import { bundleForWorkers } from '../support/bundle.js'
-import { plainFetch } from '../support/client.js'
 import { temporaryDirectory } from '../support/directory.js'
 import { hasRedis, startRedis } from '../support/redis.js'
-import { POLICIES } from './policies.js'
-
-export const HOST = 'shop.test'
-
-function watchedClock() {
-  const clock = manualClock()
-  const pending = new Set()
-  const after = (delay, callback) => {
-    const timer = { delay }
-    pending.add(timer)
-    const stop = clock.after(delay, () => pending.delete(timer) && callback())
-    return () => pending.delete(timer) && stop()
-  }
-  return { ...clock, after, timers: () => [...pending].map(({ delay }) => delay) }
-}
-
-function inProcess(
-  { createGateway, memory },
-  { upstream, cache, policies = [] },
-  backendFor = (clock) => memory({ clock }),
-) {
-  const clock = watchedClock()
-  const errors = []
-  const gateway = createGateway({
-    backend: backendFor(clock),
-    policies: policies.map((name) => POLICIES[name]),
-    routes: [{ path: '/*', upstream, cache }],
-    onError: ({ code }) => errors.push(code),
-  })
-  const { purge, close } = gateway
-  return { gateway, purge, close, advance: async (by) => clock.advance(by), timers: clock.timers, errors: () => errors }
-}
+import { HOST, overHttp } from './remote.js'
+import { rigged } from './rigged.js'
 
 function byFetch({ gateway, ...controls }) {
   const fetch = (path, init) =>
@@ -61,17 +29,7 @@ function byFetch({ gateway, ...controls }) {
 
 async function byNodeServer({ gateway, ...controls }) {
   const server = await serve(gateway, { port: 0 })
-  const stopping = new AbortController()
-  const fetch = (path, init) => {
-    const signal = AbortSignal.any([stopping.signal, ...(init?.signal ? [init.signal] : [])])
-    return plainFetch(server.url, path, { ...init, signal, headers: { host: HOST, ...init?.headers } })
-  }
-  const close = async () => {
-    stopping.abort()
-    await gateway.close()
-    await server.close()
-  }
-  return { ...controls, fetch, close }
+  return overHttp(server.url, { ...controls, close: () => gateway.close().then(server.close) })
 }
 
 let bundle
@@ -85,11 +43,10 @@ let redisServer
 afterAll(async () => (await redisServer)?.stop())
 
 export const TARGETS = [
-  { name: 'Node server, on memory()', start: (settings) => byNodeServer(inProcess(source, settings)) },
+  { name: 'Node server, on memory()', start: (settings) => byNodeServer(rigged(source, settings)) },
   {
     name: 'gateway.fetch, on local()',
-    start: (settings) =>
-      byFetch(inProcess(source, settings, (clock) => local({ dataDir: temporaryDirectory(), clock }))),
+    start: (settings) => byFetch(rigged(source, settings, (clock) => local({ dataDir: temporaryDirectory(), clock }))),
   },
   {
     name: 'Node server, on redis()',
@@ -97,7 +54,7 @@ export const TARGETS = [
     async start(settings) {
       redisServer ??= startRedis()
       const [{ url, settle }, prefix] = [await redisServer, `${randomUUID()}:`]
-      const gateway = inProcess(source, settings, (clock) => redis({ url, prefix, clock }))
+      const gateway = rigged(source, settings, (clock) => redis({ url, prefix, clock }))
       await settle(prefix)
       return byNodeServer(gateway)
     },
@@ -106,7 +63,7 @@ export const TARGETS = [
     name: 'Web-only bundle, with the fetch transport',
     async start(settings) {
       bundle ??= importBundle()
-      return byFetch(inProcess(await bundle, settings))
+      return byFetch(rigged(await bundle, settings))
     },
   },
 ]
