@@ -1,8 +1,8 @@
 import { expect } from 'vitest'
 import { validated } from '../support/origin.js'
 import { times, until } from '../support/wait.js'
+import { HOST } from './remote.js'
 import { scenario } from './suite.js'
-import { HOST } from './targets.js'
 
 const LONG_LIVED = 'max-age=60, stale-while-revalidate=600, stale-if-error=600'
 const version = (body, headers) => ({ cc: LONG_LIVED, headers: { 'Cache-Tag': 't', ...headers }, body })
