@@ -25,6 +25,8 @@ export interface Backend {
 export interface Store {
   /** A token that names this tier in Cache-Status. */
   readonly name: string
+  /** How many milliseconds a read may take. Default 500. */
+  readonly deadline?: number | undefined
   /** Keys are 64 hexadecimal digits. A value past its `ttl` may still be returned. */
   get(key: string): Promise<Uint8Array | undefined>
   /**
@@ -47,6 +49,8 @@ export interface Coordinator {
 
 /** Short leases, by which one node fetches for all. Names are 64 hexadecimal digits, and times are in milliseconds. */
 export interface Leases {
+  /** How long a call may take. Default 500. */
+  readonly deadline?: number | undefined
   /** Takes the lease if it is free, and tells of its holder either way. `position` is kept for others to read. */
   acquire(name: string, options: { ttl: number; position: number }): Promise<LeaseState>
   /** Resolves with false if the lease has lapsed. It never takes one again. */
@@ -189,6 +193,8 @@ export interface Verdict {
 
 /** A few small texts, of which every node keeps a copy. Each write has a version higher than any before. */
 export interface ValueTable {
+  /** For a table that cannot wake its watchers: how many milliseconds a copy may be used after it was asked for. */
+  readonly lag?: number | undefined
   write(write: ValueWrite): Promise<WriteAnswer>
   /** `after` is the revision that the caller has, or 0. Resolves with `undefined` if that is still the revision. */
   read(after: number): Promise<ValueListing | undefined>

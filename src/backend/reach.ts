@@ -1,6 +1,7 @@
-import { systemClock } from '../support/clock.ts'
+import { systemClock, withinDeadline } from '../support/clock.ts'
 import { ForeshoreError, reasonOf } from '../support/errors.ts'
 import { SECOND } from '../support/units.ts'
+import { isWorkers } from '../support/workers/isolate.ts'
 
 const DEADLINE = 2 * SECOND
 const TICK = 250
@@ -20,11 +21,12 @@ export class Reach {
 
   /** Whatever goes wrong with a call, nobody knows whether it took effect. */
   call<Result>(work: Promise<Result>): Promise<Result> {
+    // There a shared timer would end with the request that set it.
+    if (isWorkers) return withinDeadline(DEADLINE, work).catch((cause) => Promise.reject(unreachable(cause)))
     return new Promise((resolve, reject) => {
       const fail = (cause: unknown) => {
         this.#calls.delete(call)
-        const message = `The coordinator is out of reach${reasonOf(cause)}`
-        reject(new ForeshoreError('coordinator-unreachable', message, { cause }))
+        reject(unreachable(cause))
       }
       const call = { ticksLeft: DEADLINE / TICK, fail }
       this.#calls.add(call)
@@ -48,4 +50,8 @@ export class Reach {
     this.#isTicking = false
     if (this.#calls.size > 0) this.#tickLater()
   }
+}
+
+function unreachable(cause: unknown): ForeshoreError {
+  return new ForeshoreError('coordinator-unreachable', `The coordinator is out of reach${reasonOf(cause)}`, { cause })
 }

@@ -1,7 +1,8 @@
 import { pause, systemClock, within, withinDeadline } from '../support/clock.ts'
 import { randomHex } from '../support/digest.ts'
 import { MB, SECOND } from '../support/units.ts'
-import type { LogView, Purge, PurgeFollower, PurgeLog, PurgeRecord, PurgeResult } from './ports.ts'
+import { LogReader } from './log-reader.ts'
+import type { LogView, Purge, PurgeFollower, PurgeLog, PurgeResult } from './ports.ts'
 
 /** How long a node may trust its view of the log without hearing from the coordinator. */
 export const NODE_LEASE = 3 * SECOND
@@ -70,10 +71,9 @@ export class SharedLog implements PurgeLog, LogView {
   hasCaughtUp = false
   readonly #engine: LogEngine
   readonly #node = randomHex(8)
-  readonly #followers = new Set<PurgeFollower>()
+  readonly #reader = new LogReader()
   /** Those who wait for the state to change, or for other nodes to confirm. */
   readonly #waiting = new Set<() => void>()
-  #position = 0
   #trustedUntilDate = 0
   // These times are on the monotonic clock.
   #trustedUntil = 0
@@ -101,11 +101,10 @@ export class SharedLog implements PurgeLog, LogView {
   }
 
   follow(follower: PurgeFollower): () => void {
-    this.#followers.add(follower)
-    follower.skipTo(this.#position)
+    const stop = this.#reader.follow(follower)
     // Not before, so that the first follower hears the whole log and can judge what the stores already hold.
     this.#want('renew')
-    return () => this.#followers.delete(follower)
+    return stop
   }
 
   settled(): Promise<void> {
@@ -126,7 +125,7 @@ export class SharedLog implements PurgeLog, LogView {
     const appended = await this.#record(JSON.stringify({ ...purge, at: Date.now() }))
     const sequence = appended.head
     try {
-      while (this.#position < sequence) await this.#exchange('read')
+      while (this.#reader.position < sequence) await this.#exchange('read')
     } catch (error) {
       // It is recorded. But a batch is forgotten by its sender once this resolves, so that must have been applied.
       if (purge.batch) throw error
@@ -142,7 +141,7 @@ export class SharedLog implements PurgeLog, LogView {
     await this.#syncing
     this.#trustedUntil = 0
     // If this fails, the lease lapses by itself.
-    if (this.#position > 0) await this.#exchange('leave').catch(() => {})
+    if (this.#reader.position > 0) await this.#exchange('leave').catch(() => {})
   }
 
   /** Rides out a reconnection. A record that is appended twice does no harm. */
@@ -201,7 +200,7 @@ export class SharedLog implements PurgeLog, LogView {
 
   /** Asks for an exchange. They run one at a time, and those asked for meanwhile become one. */
   #want(intent: 'read' | 'renew' | 'confirm'): void {
-    if (this.#isClosed || this.#followers.size === 0) return
+    if (this.#isClosed || this.#reader.followers.size === 0) return
     if (this.#wanted !== 'confirm' && (intent !== 'read' || !this.#wanted)) this.#wanted = intent
     this.#syncing ??= this.#sync()
   }
@@ -210,7 +209,7 @@ export class SharedLog implements PurgeLog, LogView {
     for (let intent = this.#wanted; intent && !this.#isClosed; intent = this.#wanted) {
       this.#wanted = undefined
       await this.#exchange(intent).then(
-        ({ head }) => this.#position < head && this.#want(intent === 'read' ? 'read' : 'renew'),
+        ({ head }) => this.#reader.position < head && this.#want(intent === 'read' ? 'read' : 'renew'),
         (error) => this.#onFailure(error),
       )
     }
@@ -222,18 +221,18 @@ export class SharedLog implements PurgeLog, LogView {
     const [sentAt, sentAtDate] = [performance.now(), Date.now()]
     const request = {
       node: this.#node,
-      position: this.#position,
+      position: this.#reader.position,
       intent,
       strict: this.whenCutOff === 'revalidate',
       record,
     }
     const page = await withinDeadline(record ? APPEND_DEADLINE : CALL_DEADLINE, this.#engine.exchange(request))
-    this.#apply(page, Math.max(request.position, page.start))
+    if (this.#reader.apply(page, request.position)) this.#want('confirm')
     if (intent === 'read' || this.#isClosed) return page
 
     this.#failing = undefined
     this.#beatAfter(HEARTBEAT)
-    if (this.#position >= page.head) {
+    if (this.#reader.position >= page.head) {
       const wasCurrent = this.state === 'current'
       this.#trustedUntil = Math.max(this.#trustedUntil, sentAt + NODE_LEASE)
       this.#trustedUntilDate = sentAtDate + NODE_LEASE
@@ -241,24 +240,6 @@ export class SharedLog implements PurgeLog, LogView {
       if (!wasCurrent) this.#wake()
     }
     return page
-  }
-
-  #apply({ start, records }: LogPage, after: number): void {
-    let isAwaited = this.#position < start
-    if (isAwaited) {
-      this.#position = start
-      for (const follower of this.#followers) follower.skipTo(start)
-    }
-    for (const [index, text] of records.entries()) {
-      const sequence = after + index + 1
-      // Another exchange may have brought it already.
-      if (sequence !== this.#position + 1) continue
-      const record = parseRecord(text, sequence)
-      this.#position = sequence
-      for (const follower of this.#followers) record ? follower.apply(record) : follower.skipTo(sequence)
-      isAwaited ||= !record?.batch
-    }
-    if (isAwaited) this.#want('confirm')
   }
 
   #onFailure(cause: unknown): void {
@@ -269,25 +250,12 @@ export class SharedLog implements PurgeLog, LogView {
     this.#beatAfter(RETRY)
     if (this.state !== 'cut-off' || failing.isReported || this.#isClosed) return
     failing.isReported = true
-    for (const follower of this.#followers) follower.onCutOff?.(cause)
+    for (const follower of this.#reader.followers) follower.onCutOff?.(cause)
     this.#wake()
   }
 
   #beatAfter(delay: number): void {
     this.#stopHeartbeat()
     if (!this.#isClosed) this.#stopHeartbeat = systemClock.after(delay, () => this.#want('renew'), { background: true })
-  }
-}
-
-/** `undefined` for a damaged record, which could have covered anything. */
-function parseRecord(text: string, sequence: number): PurgeRecord | undefined {
-  try {
-    const record = { ...JSON.parse(text), sequence }
-    const isTexts = (list: unknown) => Array.isArray(list) && list.every((item) => typeof item === 'string')
-    return [record.urls, record.prefixes, record.tags].every(isTexts) && typeof record.at === 'number'
-      ? record
-      : undefined
-  } catch {
-    return undefined
   }
 }

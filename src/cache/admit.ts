@@ -9,6 +9,8 @@ import { type ByteStream, concat, discard, incompleteBody, NO_BYTES } from '../s
 import { within } from '../support/clock.ts'
 import { ForeshoreError, reasonOf } from '../support/errors.ts'
 import { SECOND } from '../support/units.ts'
+import { Home } from '../support/workers/home.ts'
+import { readAt } from './across-requests.ts'
 import type { Entry } from './entry.ts'
 import { asStream, Feed } from './feed.ts'
 import { markUncacheable, retire, type Standing, store } from './keeping.ts'
@@ -35,6 +37,8 @@ export interface Admitted {
 
 export interface Arriving {
   readonly body: SharedBody
+  /** On Workers, the request on which the body depends. */
+  readonly home: Home | undefined
   /** The reader of the client whose request was forwarded. It must be read or cancelled. */
   readonly own: ByteStream
   /** The finished entry, if memory can keep the body. It settles as soon as that is known. */
@@ -112,7 +116,8 @@ function receive(visit: Visit, source: ByteStream, { head, length, stale, finish
     files && rules.maxEntrySize > largestInMemory
       ? (rest: ByteStream) => new SpooledBody(rest, { files, feed, limit: rules.maxEntrySize, report: onDiskFailure })
       : undefined
-  const body = new SharedBody(source, {
+  const home = Home.here(visit.caller.waitUntil, () => body.freeBudget())
+  const body: SharedBody = new SharedBody(home ? readAt(home, source) : source, {
     feed,
     budget,
     spool,
@@ -133,6 +138,7 @@ function receive(visit: Visit, source: ByteStream, { head, length, stale, finish
   visit.caller.waitUntil?.(finished)
   return {
     body,
+    home,
     own,
     finished,
     inMemory: body.ending.then((ending) => (ending instanceof Uint8Array ? finished : undefined)),

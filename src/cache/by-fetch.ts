@@ -3,6 +3,7 @@ import { hasField, withoutFields } from '../http/fields.ts'
 import type { HttpRequest } from '../http/message.ts'
 import { toWebBody } from '../support/bytes.ts'
 import { originUnreachable } from '../support/errors.ts'
+import { isWorkers } from '../support/workers/isolate.ts'
 import type { Call } from './upstream.ts'
 import { headersOf, signalOf } from './web.ts'
 
@@ -12,12 +13,16 @@ export interface FetchCall extends Call {
   readonly init?: RequestInit | undefined
 }
 
+/** A Worker's `fetch` reads through its zone's cache, which our purges do not reach. */
+const PAST_THE_ZONE = { cf: { cacheTtlByStatus: { '100-599': -1 } } }
+
 /** Makes one exchange with the global `fetch`, without following redirects. */
 export async function sendByFetch(request: HttpRequest, { url, init, cancellation }: FetchCall): Promise<Response> {
   const fields = withoutFields(request.fields, 'host', 'expect')
   // To a conditional request `fetch` would add no-cache, which makes some servers send the whole reply.
   if (isNarrowed(fields) && !hasField(fields, 'cache-control')) fields.push('Cache-Control', 'max-age=0')
   const exchange = {
+    ...(isWorkers && PAST_THE_ZONE),
     ...init,
     method: request.method,
     headers: headersOf(fields),

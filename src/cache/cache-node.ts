@@ -4,6 +4,7 @@ import { type Clock, withinDeadline } from '../support/clock.ts'
 import { randomHex } from '../support/digest.ts'
 import { ForeshoreError, reasonOf } from '../support/errors.ts'
 import { SECOND } from '../support/units.ts'
+import { checkCompatibility } from '../support/workers/isolate.ts'
 import { Fleet } from './fleet.ts'
 import { Flights } from './flights.ts'
 import { Invalidations } from './invalidations.ts'
@@ -60,6 +61,7 @@ export class CacheNode {
   }
 
   private constructor(backend: Backend) {
+    checkCompatibility()
     const { clock, memorySize, stores, coordinator } = backend
     const { purgeLog, leases } = coordinator
     const report: Report = (error) => {

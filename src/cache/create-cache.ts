@@ -1,6 +1,6 @@
 import type { MiddlewareHandler } from 'hono'
 import * as v from 'valibot'
-import { memory } from '../backend/memory/index.ts'
+import { cacheOnlyMemory } from '../backend/memory/cache-only.ts'
 import type { Backend, PurgeResult } from '../backend/ports.ts'
 import { backendSchema } from '../backend/users.ts'
 import { type ErrorHook, reporter } from '../support/errors.ts'
@@ -62,7 +62,7 @@ const FOR_VALUES: Partial<Rules> = {
  * export default { fetch: cache.wrap(app.fetch) }
  */
 export function createCache(cacheOptions: CacheOptions = {}): Cache {
-  const { backend = memory(), onError, ...rules } = check(schema, cacheOptions)
+  const { backend = cacheOnlyMemory(), onError, ...rules } = check(schema, cacheOptions)
   const report = reporter(onError)
   // Each use has keys of its own, so that a wrapped handler can fetch its own URL without waiting on itself.
   const engineFor = (upstreamName: string, changes?: Partial<Rules>) =>

@@ -89,7 +89,8 @@ export class Fleet {
 
   constructor(leases: Leases, report: (error: unknown) => void) {
     this.leases = leases
-    this.breaker = new Breaker({ name: 'A call for a lease', deadline: READ_DEADLINE, clock: systemClock, report })
+    const { deadline = READ_DEADLINE } = leases
+    this.breaker = new Breaker({ name: 'A call for a lease', deadline, clock: systemClock, report })
   }
 
   /** Gives up every lease, so that nobody waits for a node that is leaving. */

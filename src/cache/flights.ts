@@ -4,6 +4,7 @@ import { Cancellation } from '../support/cancellation.ts'
 import type { Clock } from '../support/clock.ts'
 import { clientGone } from '../support/errors.ts'
 import { SECOND } from '../support/units.ts'
+import { GONE, Home } from '../support/workers/home.ts'
 import type { Entry } from './entry.ts'
 import { type Fill, fill, type Plan, release } from './fill.ts'
 import type { Fleet } from './fleet.ts'
@@ -19,6 +20,9 @@ const MAX_SPECULATIVE_FLIGHTS = 2
 /** What came of a flight. With `found`, another node's fetch has brought an entry, which is now in memory. */
 export type Landing = Fill | ({ readonly kind: 'found' } & Found)
 
+/** As after any failure, one of its waiters tries again for the rest. */
+const ORPHANED: Landing = { kind: 'failed', error: clientGone() }
+
 /** A fetch that any number of requests can wait on. It belongs to none of them. */
 export class Flight {
   readonly startedAt: number
@@ -32,12 +36,14 @@ export class Flight {
   readonly #cancellation = new Cancellation()
   readonly #waiters = new Set<(result: Landing) => void>()
   readonly #isBackground: boolean
+  readonly #home: Home | undefined
   #stopGrace = () => {}
 
-  constructor(visit: Visit, vary: readonly string[], plan: Plan) {
+  constructor(visit: Visit, vary: readonly string[], plan: Plan, home: Home | undefined) {
     const { node } = visit.engine
     const { clock, purges, fleet } = node
     this.#clock = clock
+    this.#home = home
     this.#isBackground = plan.mode === 'background'
     this.startedAt = clock.now()
     this.position = purges.position
@@ -62,7 +68,7 @@ export class Flight {
       // A reply that cannot be shared does belong to this one client.
       if (kind === 'own') caller.cancellation.onCancel(() => this.#cancellation.cancel())
     })
-    return (this.wait(caller.cancellation) as Promise<Landing>).catch((error) => {
+    return (this.#join(caller.cancellation, undefined) as Promise<Landing>).catch((error) => {
       void this.result.then(release)
       throw error
     })
@@ -71,6 +77,11 @@ export class Flight {
   /** The result, or `undefined` after `timeout`. Rejects if the client leaves. */
   wait(client: Cancellation, timeout?: number): Promise<Landing | undefined> {
     if (this.landed) return Promise.resolve(this.landed)
+    const waiting = this.#join(client, timeout)
+    return this.#home?.watch(waiting).then((result) => (result === GONE ? ORPHANED : result)) ?? waiting
+  }
+
+  #join(client: Cancellation, timeout: number | undefined): Promise<Landing | undefined> {
     return new Promise((resolve, reject) => {
       const finish = (result: Landing | undefined) => {
         leave()
@@ -120,13 +131,15 @@ export class Flights {
   /** Begins a flight that others can find until its reply is stored or has proved not to be storable. */
   start(visit: Visit, vary: readonly string[], plan: Plan): Flight {
     const name = nameOf(visit, vary)
-    const flight = new Flight(visit, vary, plan)
-    this.#byName.set(name, [...(this.#byName.get(name) ?? []), flight])
     const remove = () => {
+      home?.close()
       const others = this.#byName.get(name)?.filter((other) => other !== flight) ?? []
       if (others.length > 0) this.#byName.set(name, others)
       else this.#byName.delete(name)
     }
+    const home = Home.here(visit.caller.waitUntil, remove)
+    const flight = new Flight(visit, vary, plan, home)
+    this.#byName.set(name, [...(this.#byName.get(name) ?? []), flight])
     const over = flight.result.then((result) => afterwards(result, remove))
     visit.caller.waitUntil?.(over)
     return flight

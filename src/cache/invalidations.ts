@@ -2,6 +2,8 @@ import type { Purge } from '../backend/ports.ts'
 import { systemClock } from '../support/clock.ts'
 import { randomHex } from '../support/digest.ts'
 import { MB, SECOND } from '../support/units.ts'
+import { isWorkers } from '../support/workers/isolate.ts'
+import { upkeepAfter } from '../support/workers/upkeep.ts'
 import { EVERYTHING, type PurgeIndex } from './purge-index.ts'
 
 const MAX_BATCH = 1000
@@ -42,7 +44,15 @@ export class Invalidations {
       pending.set(EVERYTHING, serial)
       this.#size = 0
     }
+    if (isWorkers) return this.#see(names, serial)
     return this.#stopRetry ? Promise.resolve() : this.#flush()
+  }
+
+  /** On Workers no later request can be counted on, so each sees its own names into the log. */
+  async #see(names: readonly string[], serial: number): Promise<void> {
+    const { pending } = this.#options.purges
+    do await this.#flush()
+    while (!this.#isFailing && [EVERYTHING, ...names].some((name) => (pending.get(name) ?? serial + 1) <= serial))
   }
 
   /** Makes a last attempt. */
@@ -54,11 +64,12 @@ export class Invalidations {
   }
 
   #flush(): Promise<void> {
+    this.#stopRetry?.()
     this.#stopRetry = undefined
     this.#sending ??= this.#send().finally(() => {
       this.#sending = undefined
       if (this.#options.purges.pending.size > 0 && !this.#isClosed) {
-        this.#stopRetry = systemClock.after(this.#isFailing ? RETRY : 0, () => this.#flush(), { background: true })
+        this.#stopRetry = upkeepAfter(systemClock, this.#isFailing ? RETRY : 0, () => this.#flush())
       }
     })
     return this.#sending
@@ -79,6 +90,8 @@ export class Invalidations {
             this.#size -= NAME_OVERHEAD + name.length
         }
         this.#isFailing = false
+        // Steady writes would keep it going for longer than its request may last.
+        if (isWorkers) return
       }
     } catch (error) {
       if (!this.#isFailing) report(error)

@@ -20,6 +20,10 @@ import { variantMatcher } from '../http/vary.ts'
 import { type ByteStream, discard, isStream, NO_BYTES, readUpTo } from '../support/bytes.ts'
 import { hasCode } from '../support/errors.ts'
 import { MB } from '../support/units.ts'
+import { GONE } from '../support/workers/home.ts'
+import { isWorkers } from '../support/workers/isolate.ts'
+import { runUpkeep } from '../support/workers/upkeep.ts'
+import { outlasting } from './across-requests.ts'
 import type { Entry } from './entry.ts'
 import { type Fill, fill, type Plan, release } from './fill.ts'
 import { type Flight, type Landing, wasWorthTheWait } from './flights.ts'
@@ -39,6 +43,7 @@ type Shared = Extract<Fill, { kind: 'shared' }>
 /** A hit in memory is returned at once, not as a promise. Rejects if the origin fails and nothing can stand in. */
 export function handle(passage: Passage): Reply | Promise<Reply> {
   const { request, engine } = passage
+  if (isWorkers) runUpkeep(passage.caller.waitUntil)
   if (!(engine.rules.methods as string[]).includes(request.method)) return pass(passage, 'method', 'method')
   const obstacle = obstacleIn(request)
   if (obstacle) return pass(passage, 'bypass', obstacle)
@@ -238,8 +243,10 @@ async function follow(visit: Visit, { flight, result, wasQueued, isRetry, forwar
   const use = reuse(entry.terms, visit.wishes, wasQueued ? Math.max(flight.startedAt, entry.requestedAt) : clock.now())
   if (use === 'stale' || use === 'request') return undefined
 
-  const stream = arriving?.body.open(refetcher(visit, entry))
-  if (arriving && !stream) return undefined
+  const refetch = refetcher(visit, entry)
+  const reader = arriving?.body.open(refetch)
+  if (arriving && !reader) return undefined
+  const stream = reader && arriving?.home ? outlasting(arriving.home, reader, refetch) : reader
   const outcome = use === 'fresh' ? 'HIT' : 'STALE'
   return deliver(visit, result, {
     status: { outcome, forward, forwardStatus, collapsed: true, detail: result.source },
@@ -255,7 +262,8 @@ async function deliver(
   let whole: Entry | undefined
   if (arriving && needsWholeBody(entry, visit.request)) {
     visit.caller.cancellation.onCancel(() => delivery.stream?.cancel())
-    whole = await visit.caller.cancellation.race(arriving.inMemory)
+    const kept = await visit.caller.cancellation.race(arriving.home?.watch(arriving.inMemory) ?? arriving.inMemory)
+    whole = kept === GONE ? undefined : kept
   }
   if (whole) delivery.stream?.cancel()
   const stream = whole ? undefined : delivery.stream

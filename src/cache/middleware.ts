@@ -1,4 +1,6 @@
-import { type Context, Hono, type MiddlewareHandler, type Next } from 'hono'
+import type { Context, MiddlewareHandler, Next } from 'hono'
+import { HonoBase } from 'hono/hono-base'
+import { TrieRouter } from 'hono/router/trie-router'
 import { withCacheStatus } from '../http/cache-status.ts'
 import { type Fields, getField, listMembers } from '../http/fields.ts'
 import { governingDirectives } from '../http/governing-directives.ts'
@@ -10,7 +12,7 @@ import { type Engine, scopedTo } from './engine.ts'
 import { bodyIn, callerIn, carryOver, executionContextOf, setReply, takeEarlyFields } from './hono-context.ts'
 import { isForCache, passAround, respondTo } from './in-front.ts'
 import type { Upstream } from './upstream.ts'
-import { fromRequest, fromResponse, signalOf, toRequest, toResponse, waitUntilOf } from './web.ts'
+import { cfOf, fromRequest, fromResponse, signalOf, toRequest, toResponse, waitUntilOf } from './web.ts'
 
 export function middleware(shared: Engine): MiddlewareHandler {
   const self: MiddlewareHandler = async (c, next) => {
@@ -48,7 +50,8 @@ interface Rest {
 async function respondIn(engine: Engine, rest: Rest): Promise<Response> {
   const { c, early } = rest
   const { raw } = c.req
-  if (!isForCache(engine, raw)) return toResponse(await passAround(engine, raw, () => runNext(rest, raw)))
+  if (!isForCache(engine, raw))
+    return toResponse(await passAround(engine, raw, () => runNext(rest, raw), executionContextOf(c)))
   const { private: isPrivate, noStore } = governingDirectives(early).directives
   if (isPrivate || noStore) {
     const detail = noStore ? 'no-store' : 'private'
@@ -75,7 +78,7 @@ function upstreamOf(rest: Rest): Upstream {
   return {
     once: !rest.later,
     async send(sent, { cancellation, background }) {
-      const request = toRequest(sent, signalOf(cancellation))
+      const request = toRequest(sent, signalOf(cancellation), cfOf(rest.c.req.raw))
       const isRepeat = background || isNextUsed
       isNextUsed = true
       const reply = await (isRepeat && rest.later ? replay(rest.c, rest.later, request) : runNext(rest, request))
@@ -97,7 +100,7 @@ async function runNext({ c, next }: Rest, request: Request): Promise<Reply> {
 }
 
 async function replay(c: Context, routes: Routes, request: Request): Promise<Reply> {
-  const app = new Hono({ getPath: () => c.req.path })
+  const app = new HonoBase({ router: new TrieRouter(), getPath: () => c.req.path })
   let authenticated: boolean | undefined
   app.use(async (again: Context, next) => {
     carryOver(c, again)

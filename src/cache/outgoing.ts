@@ -6,6 +6,7 @@ import { addressAsGiven, locationOf, redirected } from '../http/redirect.ts'
 import { discard, isStream, readUpTo } from '../support/bytes.ts'
 import { Cancellation } from '../support/cancellation.ts'
 import { ForeshoreError } from '../support/errors.ts'
+import { anchored, isolate } from '../support/workers/isolate.ts'
 import { fetchOrigin, sendByFetch } from './by-fetch.ts'
 import type { Engine } from './engine.ts'
 import { isForCache, passAround } from './in-front.ts'
@@ -52,7 +53,7 @@ async function send(engine: Engine, original: Request): Promise<Response> {
   if (response.redirected && !isSafeMethod(original.method)) {
     // `fetch` has followed the redirect, so its Location shows only in where the reply came from.
     const [asked, final] = [httpAddress(original.url), httpAddress(response.url)]
-    void engine.node.invalidate(isSameOrigin(asked, final) ? [asked, final] : [asked])
+    anchored(engine.node.invalidate(isSameOrigin(asked, final) ? [asked, final] : [asked]))
   }
   return responseTo(original, reply, response)
 }
@@ -78,7 +79,7 @@ async function follow(engine: Engine, original: Request, cancellation: Cancellat
   }
 
   for (let hops = 0; hops <= MAX_REDIRECTS; hops++) {
-    const reply = await handle({ engine, request, upstream, caller: { cancellation } })
+    const reply = await handle({ engine, request, upstream, caller: { cancellation, waitUntil: isolate.waitUntil } })
     const location = locationOf(reply)
     if (location === undefined || original.redirect === 'manual') {
       cancellation.onCancel(() => discard(reply.body))

@@ -5,6 +5,7 @@ import { Cancellation } from '../support/cancellation.ts'
 import { ForeshoreError, hasCode } from '../support/errors.ts'
 import { callback, check, duration, options, text } from '../support/schema.ts'
 import type { Duration } from '../support/units.ts'
+import { isolate } from '../support/workers/isolate.ts'
 import type { Engine } from './engine.ts'
 import { handle } from './lifecycle.ts'
 import { tagList } from './options.ts'
@@ -65,7 +66,7 @@ export async function remember<Value>(
       engine: { ...base, rules },
       request,
       upstream: { send: () => computed(compute) },
-      caller: { cancellation: new Cancellation() },
+      caller: { cancellation: new Cancellation(), waitUntil: isolate.waitUntil },
     })
     const bytes = (await readUpTo(reply.body, Number.POSITIVE_INFINITY)) as Uint8Array
     return bytes.length === 0 ? (undefined as Value) : JSON.parse(new TextDecoder().decode(bytes))

@@ -93,6 +93,11 @@ export class SharedBody {
     }
   }
 
+  freeBudget(): void {
+    this.#options.budget.available += this.#reserved
+    this.#reserved = 0
+  }
+
   async #keepWhole(): Promise<Ending> {
     const { limit, budget } = this.#options
     try {
@@ -108,7 +113,7 @@ export class SharedBody {
     } catch {
       return 'failed'
     } finally {
-      budget.available += this.#reserved
+      this.freeBudget()
       this.#stopLinger()
       if (!this.#ended && !this.#spooled) this.#stopKeeping()
     }

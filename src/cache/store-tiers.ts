@@ -50,7 +50,7 @@ export class StoreTiers {
     this.#options = options
     this.#tiers = stores.map((store) => ({
       store,
-      reads: breaker(`A read from the ${store.name} tier`, READ_DEADLINE),
+      reads: breaker(`A read from the ${store.name} tier`, store.deadline ?? READ_DEADLINE),
       writes: breaker(`A write to the ${store.name} tier`, WRITE_DEADLINE),
       reading: new Map(),
     }))

@@ -39,6 +39,8 @@ export interface Caller extends Call {
   /** What it asked for, if a policy has rewritten that. A purge can name the entry by either. */
   readonly askedFor?: Address | undefined
   readonly context?: Context | undefined
+  /** The `cf` of a Worker's request. */
+  readonly cf?: unknown
   /** Keeps the runtime alive for work that outlasts the reply. */
   readonly waitUntil?: ((work: Promise<unknown>) => void) | undefined
 }

@@ -9,6 +9,8 @@ import { allowsBody } from '../http/status.ts'
 import { type Body, discard, fromWebStream, isStream, prepend, readUpTo, toWebBody } from '../support/bytes.ts'
 import type { Cancellation } from '../support/cancellation.ts'
 import { ForeshoreError } from '../support/errors.ts'
+import { isolate, isWorkers } from '../support/workers/isolate.ts'
+import { framed, looksLikeText, tunnelOf, workersInit } from './workers-web.ts'
 
 export function fieldsOf(headers: Headers): string[] {
   const fields: string[] = []
@@ -24,7 +26,9 @@ export function headersOf(fields: Fields): Headers {
 
 export function signalOf(cancellation: Cancellation): AbortSignal {
   const controller = new AbortController()
-  cancellation.onCancel(() => controller.abort())
+  // On Workers only its own request may abort it, and what follows a promise runs there.
+  if (isWorkers) void new Promise<void>((resolve) => cancellation.onCancel(resolve)).then(() => controller.abort())
+  else cancellation.onCancel(() => controller.abort())
   return controller.signal
 }
 
@@ -36,7 +40,12 @@ export function fromRequest(request: Request): HttpRequest {
   return { scheme, host, target, method: request.method, fields: fieldsOf(request.headers), body }
 }
 
-export function toRequest(request: HttpRequest, signal?: AbortSignal): Request {
+/** What Cloudflare knows of a request. */
+export function cfOf(request: Request): unknown {
+  return (request as { cf?: unknown }).cf ?? undefined
+}
+
+export function toRequest(request: HttpRequest, signal?: AbortSignal, cf?: unknown): Request {
   const { method, fields, body } = request
   if (method === 'TRACE' || method === 'TRACK' || (isRetrieval(method) && body !== null)) {
     const what = isRetrieval(method) ? `a ${method} with a body` : method
@@ -44,14 +53,22 @@ export function toRequest(request: HttpRequest, signal?: AbortSignal): Request {
   }
   if (!URL.canParse(urlOf(request))) throw new ForeshoreError('invalid-request', 'The Host field is not a valid host')
   const init = { method, headers: headersOf(fields), body: toWebBody(body), signal, duplex: 'half' }
-  return new Request(urlOf(request), init)
+  return new Request(urlOf(request), isWorkers ? ({ ...init, redirect: 'manual', cf } as RequestInit) : init)
 }
 
-export function toResponse({ status, statusText, fields, body }: Reply): Response {
+export function toResponse(reply: Reply): Response {
+  const { status, statusText, fields, body } = reply
   if (!allowsBody(status) || status > 599) discard(body)
   if (status > 599)
     return toResponse(problemReply({ status: 502, code: 'status', detail: `The origin answered ${status}.` }))
-  return new Response(allowsBody(status) ? toWebBody(body) : null, { status, statusText, headers: headersOf(fields) })
+  const init = { status, statusText, headers: headersOf(fields), ...(isWorkers && workersInit(reply)) }
+  return new Response(allowsBody(status) ? toWebBody(body) : null, init)
+}
+
+/** The Response that goes to the client, whose body nothing here will read in another way. */
+export function toClient(reply: Reply, client: Cancellation): Response {
+  const response = toResponse(reply)
+  return isWorkers && isStream(reply.body) ? framed(response, reply, client) : response
 }
 
 export function replyOf(response: Response): Reply {
@@ -60,7 +77,8 @@ export function replyOf(response: Response): Reply {
   }
   if (response.bodyUsed) throw new ForeshoreError('body-consumed', 'The body of the Response has already been read')
   const { status, statusText, headers, body } = response
-  return { status, statusText, fields: endToEndFields(fieldsOf(headers)), body: body && fromWebStream(body) }
+  const reply = { status, statusText, fields: endToEndFields(fieldsOf(headers)), body: body && fromWebStream(body) }
+  return isWorkers && status === 101 ? { ...reply, tunnel: tunnelOf(response) } : reply
 }
 
 /** Like `replyOf`, and the fields describe the bytes even where `fetch` has decoded them and kept the old label. */
@@ -72,21 +90,31 @@ export async function fromResponse(response: Response, decodedTag = weakened): P
 
   // Only a Response that `fetch` made has a URL. For any other, the first bytes tell.
   const isKnown = response.url !== '' && codings.every((coding) => ALWAYS_DECODED.has(coding))
-  const signature = isKnown || status === 206 ? undefined : SIGNATURES.get(codings.at(-1) as string)
-  const peeked = signature && body ? await peek(body, signature) : { body, matches: !isKnown }
+  const isEncoded = isKnown || status === 206 ? undefined : SIGNS.get(codings.at(-1) as string)
+  const peeked = isEncoded && body ? await peek(body, isEncoded) : { body, matches: !isKnown }
   return { status, statusText, fields: peeked.matches ? fields : decodedFields(fields, decodedTag), body: peeked.body }
 }
 
 const ALWAYS_DECODED = new Set(['gzip', 'x-gzip', 'deflate', 'br'])
-const SIGNATURES = new Map([
-  ['gzip', [0x1f, 0x8b]],
-  ['zstd', [0x28, 0xb5, 0x2f, 0xfd]],
+const LONGEST_SIGNATURE = 4
+
+type Sign = (start: Uint8Array) => boolean
+
+const signed =
+  (...signature: number[]): Sign =>
+  (start) =>
+    signature.every((byte, i) => start[i] === byte)
+const SIGNS = new Map<string, Sign | undefined>([
+  ['gzip', signed(0x1f, 0x8b)],
+  ['zstd', signed(0x28, 0xb5, 0x2f, 0xfd)],
+  // A Worker may put this label on plain text, for the runtime to encode. Brotli has no signature.
+  ['br', isWorkers ? (start) => !looksLikeText(start) : undefined],
 ])
 
-async function peek(body: Body, signature: number[]): Promise<{ body: Body; matches: boolean }> {
-  const read = await readUpTo(body, signature.length)
+async function peek(body: Body, isEncoded: Sign): Promise<{ body: Body; matches: boolean }> {
+  const read = await readUpTo(body, LONGEST_SIGNATURE)
   const start = isStream(read) ? ((await read.read()) as Uint8Array) : read
-  const matches = start.length === 0 || signature.every((byte, i) => start[i] === byte)
+  const matches = start.length === 0 || isEncoded(start)
   return { body: isStream(read) ? prepend(start, read) : read, matches }
 }
 
@@ -103,5 +131,5 @@ export interface ExecutionContext {
 
 export function waitUntilOf(context: unknown): ((work: Promise<unknown>) => void) | undefined {
   const candidate = context as Partial<ExecutionContext> | undefined
-  return typeof candidate?.waitUntil === 'function' ? (work) => candidate.waitUntil?.(work) : undefined
+  return typeof candidate?.waitUntil === 'function' ? (work) => candidate.waitUntil?.(work) : isolate.waitUntil
 }

@@ -1,17 +1,19 @@
 import type { Context } from 'hono'
 import { memory } from '../backend/memory/index.ts'
-import type { PurgeResult } from '../backend/ports.ts'
+import type { Backend, PurgeResult } from '../backend/ports.ts'
 import { CacheNode } from '../cache/cache-node.ts'
 import { failureReply } from '../cache/failure.ts'
 import { type PurgeOptions, parsePurge } from '../cache/purge-request.ts'
-import { fromRequest, toResponse, waitUntilOf } from '../cache/web.ts'
+import { cfOf, fromRequest, toClient, waitUntilOf } from '../cache/web.ts'
 import { MAX_TARGET_LENGTH } from '../http/address.ts'
 import { getField } from '../http/fields.ts'
-import type { HttpRequest, Reply } from '../http/message.ts'
+import { asksForWebSocket, type HttpRequest, type Reply } from '../http/message.ts'
 import { problemReply, URI_TOO_LONG } from '../http/problem.ts'
 import { discard } from '../support/bytes.ts'
 import { Cancellation } from '../support/cancellation.ts'
 import { reporter } from '../support/errors.ts'
+import { anchored, isolate, isWorkers } from '../support/workers/isolate.ts'
+import { runUpkeep } from '../support/workers/upkeep.ts'
 import { arrivalOf } from './client-address.ts'
 import { AMBIGUOUS, isGuarded, skipsPolicies } from './detours.ts'
 import { dashed, forwarded, trustTest, withoutSpellings } from './forwarding.ts'
@@ -38,6 +40,7 @@ export interface Gateway {
 export interface Internals {
   readonly dispatch: Dispatch
   readonly report: (error: unknown) => void
+  readonly backend: Backend
   readonly pools: readonly Pool[]
   /** Begins the health checks, which otherwise wait for a first request. Pools go on from those of `replaced`. */
   start(replaced?: Internals): void
@@ -135,18 +138,26 @@ export function createGateway(options: GatewayOptions): Gateway {
   const gateway: Gateway = {
     async fetch(request, env, ctx) {
       const waitUntil = waitUntilOf(ctx)
+      if (isWorkers) {
+        isolate.host ??= new URL(request.url).host
+        runUpkeep(waitUntil)
+      }
       const executionCtx = waitUntil && (ctx as Context['executionCtx'])
       const client = {
         cancellation: Cancellation.following(request.signal),
         env,
         executionCtx,
         waitUntil,
+        cf: cfOf(request),
+        wantsWebSocket: isWorkers && asksForWebSocket(request.method, request.headers.get('upgrade')),
         ...arrivalOf(request, env),
       }
-      const reply = await (async () => dispatch(fromRequest(request), client))().catch(fail)
+      const replying = (async () => dispatch(fromRequest(request), client))().catch(fail)
+      // A Worker whose client leaves is stopped where it stands, with whatever it holds.
+      const reply = await (isWorkers ? anchored(replying, waitUntil) : replying)
       if (request.signal.aborted) discard(reply.body)
       request.signal.throwIfAborted()
-      return toResponse(reply)
+      return toClient(reply, client.cancellation)
     },
     purge: async (purge) => CacheNode.of(backend).purge(parsePurge(purge)),
     close: () => origins.close().finally(retire),
@@ -155,7 +166,7 @@ export function createGateway(options: GatewayOptions): Gateway {
     for (const pool of pools) pool.inherit(replaced?.pools ?? [])
     for (const pool of pools) pool.start()
   }
-  internals.set(gateway, { dispatch, report, pools, start, retire })
+  internals.set(gateway, { dispatch, report, backend, pools, start, retire })
   return gateway
 }
 

@@ -23,7 +23,7 @@ export function handlerUpstream(path: string, handler: Handler): (client: Client
   return (client) => ({
     async send(sent, { cancellation }) {
       return fromResponse(
-        await run({ request: toRequest(sent, signalOf(cancellation)), client, state: client.context }),
+        await run({ request: toRequest(sent, signalOf(cancellation), client.cf), client, state: client.context }),
       )
     },
   })

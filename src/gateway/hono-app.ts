@@ -1,4 +1,5 @@
-import { type Context, Hono, type MiddlewareHandler } from 'hono'
+import type { Context, MiddlewareHandler } from 'hono'
+import { HonoBase } from 'hono/hono-base'
 import { ForeshoreError } from '../support/errors.ts'
 import type { Client } from './inbound.ts'
 import { newRouter } from './path-index.ts'
@@ -28,7 +29,7 @@ export function honoChain<State>({
 }: Chain<State>): (run: Run<State>) => Promise<Response> {
   // `env` is the user's, so a request's state travels beside it.
   const runs = new WeakMap<Request | Context, Run<State>>()
-  const app = new Hono({ router: newRouter() })
+  const app = new HonoBase({ router: newRouter() })
   app.all('*', (c, next) => {
     const run = runs.get(c.req.raw) as Run<State>
     runs.set(c, run)
@@ -53,6 +54,6 @@ export function honoChain<State>({
   return async (run) => {
     const { request, client } = run
     runs.set(request, run)
-    return app.fetch(request, client.env, client.executionCtx)
+    return app.fetch(request, client.env as object, client.executionCtx)
   }
 }

@@ -1,6 +1,6 @@
 import type { Context, MiddlewareHandler } from 'hono'
 import { bodyIn, callerIn, setReply, takeEarlyFields } from '../cache/hono-context.ts'
-import { fieldsOf, fromRequest, replyOf, signalOf, toRequest, toResponse } from '../cache/web.ts'
+import { fieldsOf, fromRequest, fromResponse, replyOf, signalOf, toRequest, toResponse } from '../cache/web.ts'
 import { withCacheStatus } from '../http/cache-status.ts'
 import { contentLength, endToEndFields, hasField, withField, withoutFields } from '../http/fields.ts'
 import { type HttpRequest, isRetrieval, type Reply } from '../http/message.ts'
@@ -79,10 +79,10 @@ function inHono({ path, policies, inner, fail }: Guarded): Play {
       // A Request cannot hold the body of a GET, which goes on all the same.
       const body = isRetrieval(request.method) ? null : request.body
       const recording = isStream(body) ? new Recording(body) : undefined
-      const shown = toRequest({ ...request, body: recording ?? body }, signalOf(client.cancellation))
+      const shown = toRequest({ ...request, body: recording ?? body }, signalOf(client.cancellation), client.cf)
       const shownFields = fieldsOf(shown.headers).join('\n')
       const exchange = { scene, shown, shownFields, recording, cancellation }
-      return replyAfter(await run({ request: shown, client, state: exchange }), exchange)
+      return await replyAfter(await run({ request: shown, client, state: exchange }), exchange)
     } catch (error) {
       cancellation.cancel()
       return fail(error)
@@ -129,12 +129,13 @@ function clientAfter(c: Context, sent: HttpRequest, { scene, cancellation }: Exc
   }
 }
 
-function replyAfter(response: Response, { inner, cancellation }: Exchange): Reply {
+async function replyAfter(response: Response, { inner, cancellation }: Exchange): Promise<Reply> {
   let reply = replyOf(response)
   if (inner?.reply.tunnel && reply.status === SWITCHING) return { ...inner.reply, fields: reply.fields }
   if (inner && response.body === inner.shownBody && !response.bodyUsed && !inner.reply.tunnel) {
     reply = { ...reply, body: inner.reply.body }
   } else {
+    reply = await fromResponse(response)
     // The old body may be the source of the new one, even if nothing has begun to read it yet.
     if (inner?.shownBody && isStream(reply.body))
       reply = { ...reply, body: endingWith(reply.body, inner.shownBody, cancellation) }

@@ -57,6 +57,7 @@ export class Services {
       if (this.#isClosed) replica.close()
     }
     await this.#values.loading
+    await this.#values.replica.whenCurrent()
     return this.#values.replica
   }
 

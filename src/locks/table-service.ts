@@ -4,6 +4,7 @@ import { HEARTBEAT, MAX_LOCKS, MAX_WAITERS } from '../backend/rules/lock.ts'
 import { Chores } from '../support/chores.ts'
 import { type Clock, steadyClock, systemClock, within } from '../support/clock.ts'
 import { ForeshoreError, hasCode } from '../support/errors.ts'
+import { isWorkers } from '../support/workers/isolate.ts'
 import { Bell, Line } from './line.ts'
 import { retrying } from './retry.ts'
 import { CLOSING, closed, type Grant, type LockService, type LockStatus, type Release, type Terms } from './service.ts'
@@ -42,7 +43,7 @@ export class TableService implements LockService {
   }
 
   async #queueFor(name: string, id: string, terms: Terms): Promise<Grant | undefined> {
-    if (this.#waiting >= MAX_WAITING) {
+    if (this.#waiting >= MAX_WAITING && !isWorkers) {
       throw new ForeshoreError('overloaded', `${MAX_WAITING} callers are waiting for locks in this process already`)
     }
     const { clock } = this
@@ -94,7 +95,8 @@ export class TableService implements LockService {
       return { sentAt, answer: await this.#apply(name, { action: 'keep', ids }) }
     }
     const line = new Line(this.clock, keep)
-    this.#lines.set(name, line)
+    // There a waiter can vanish with its request, and would hold up those behind it for good.
+    if (!isWorkers) this.#lines.set(name, line)
     return line
   }
 

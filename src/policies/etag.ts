@@ -1,5 +1,5 @@
 import * as v from 'valibot'
-import { replyOf, toResponse } from '../cache/web.ts'
+import { fromResponse, toResponse } from '../cache/web.ts'
 import { isNotModified, notModifiedFields } from '../http/conditional.ts'
 import { contentLength, getField, hasField, mediaType } from '../http/fields.ts'
 import { isRetrieval } from '../http/message.ts'
@@ -29,7 +29,7 @@ export const etag: (options?: EtagOptions) => Policy = definePolicy(
       const condition = c.req.header('if-none-match')
       await next()
       if (!isRetrieval(c.req.method) || c.res.status !== 200) return
-      let reply = replyOf(c.res)
+      let reply = await fromResponse(c.res)
       if (!hasField(reply.fields, 'etag')) {
         const isEndless =
           /event-stream|ndjson/.test(mediaType(reply.fields)) || (contentLength(reply.fields) ?? 0) > MAX_REWRITTEN

@@ -5,7 +5,7 @@ import { memory } from '../backend/memory/index.ts'
 import type { Backend } from '../backend/ports.ts'
 import { backendSchema } from '../backend/users.ts'
 import { userIn } from '../cache/hono-context.ts'
-import { replyOf, toResponse } from '../cache/web.ts'
+import { fromResponse, toResponse } from '../cache/web.ts'
 import type { Scene } from '../gateway/policy.ts'
 import { withCacheStatus } from '../http/cache-status.ts'
 import { getField, withoutFields } from '../http/fields.ts'
@@ -106,7 +106,7 @@ export const idempotency: (options?: IdempotencyOptions) => Policy = definePolic
     const isRefused = status === 429 || status === 503 || isPolicyReply
     if (isRefused || wasNeverSent(scene.failure)) return ledger.unclaim(key, ttl).catch(failed)
     if (userIn(c) !== user) return failed(new ForeshoreError('invalid-options', MISPLACED))
-    const reply = replyOf(c.res)
+    const reply = await fromResponse(c.res)
     const body = await readUpTo(reply.body, maxSize)
     replaceReply(c, toResponse({ ...reply, body }))
     const fields = withoutFields(reply.fields, 'set-cookie', 'date', 'cache-status')

@@ -11,6 +11,7 @@ import { networkOf } from '../http/ip.ts'
 import type { HttpRequest } from '../http/message.ts'
 import { problemDocument } from '../http/problem.ts'
 import { counting, isExact, NOT_EXACT, ruleEntries } from '../limits/limiter.ts'
+import { countingAt } from '../limits/native.ts'
 import { ForeshoreError } from '../support/errors.ts'
 import { byKind, callback, oneOf, options, text } from '../support/schema.ts'
 import { type Duration, SECOND } from '../support/units.ts'
@@ -34,7 +35,11 @@ export interface RateLimitOptions {
   name?: string
   /** Default the gateway's. */
   backend?: Backend
+  /** On Workers, counts with this rate-limit binding instead: cheap, and not exact. Give it the same limit and window. */
+  binding?: string
 }
+
+const BINDING_WINDOWS = [10 * SECOND, 60 * SECOND]
 
 const schema = v.pipe(
   options({
@@ -49,8 +54,14 @@ const schema = v.pipe(
     onFailure: v.optional(oneOf('open', 'closed'), 'open'),
     name: v.optional(text),
     backend: v.optional(backendSchema),
+    binding: v.optional(text),
   }),
   v.check((rule) => isExact(rule), NOT_EXACT),
+  v.check(
+    ({ binding, window, backend, algorithm }) =>
+      !binding || (BINDING_WINDOWS.includes(window) && !backend && algorithm === 'fixed-window'),
+    'has a binding, which takes a window of 10s or 1m, and no backend or algorithm',
+  ),
 )
 
 const UNAVAILABLE = {
@@ -84,11 +95,12 @@ export const rateLimit: (options: RateLimitOptions) => Policy = definePolicy('ra
   let restUntil = 0
   let hasWarned = false
 
-  function takerFor({ services }: Scene) {
+  function takerFor({ services, client }: Scene) {
+    const name = () => settings.name ?? services?.positionOf(self) ?? serial
+    if (settings.binding) return countingAt(client.env, { binding: settings.binding, name: name(), window })
     const known = takers.get(services ?? self)
     if (known) return known
-    const name = settings.name ?? services?.positionOf(self) ?? serial
-    const take = counting(settings.backend ?? services?.backend ?? memory(), { name, limit, window, algorithm })
+    const take = counting(settings.backend ?? services?.backend ?? memory(), { name: name(), limit, window, algorithm })
     takers.set(services ?? self, take)
     return take
   }
@@ -115,11 +127,20 @@ export const rateLimit: (options: RateLimitOptions) => Policy = definePolicy('ra
   }
 
   function decide({ allowed, remaining, resetIn, retryIn }: Verdict, { memo }: Scene): Decision {
-    const own = [
-      ...['RateLimit-Policy', terms, 'RateLimit', `"default";r=${remaining};t=${seconds(allowed ? resetIn : retryIn)}`],
-      ...['X-RateLimit-Limit', String(limit), 'X-RateLimit-Remaining', String(remaining)],
-      ...['X-RateLimit-Reset', String(seconds(Date.now() + resetIn))],
-    ]
+    // A binding tells nothing of what is left.
+    const own =
+      settings.binding && allowed
+        ? ['RateLimit-Policy', terms, 'X-RateLimit-Limit', String(limit)]
+        : [
+            ...[
+              'RateLimit-Policy',
+              terms,
+              'RateLimit',
+              `"default";r=${remaining};t=${seconds(allowed ? resetIn : retryIn)}`,
+            ],
+            ...['X-RateLimit-Limit', String(limit), 'X-RateLimit-Remaining', String(remaining)],
+            ...['X-RateLimit-Reset', String(seconds(Date.now() + resetIn))],
+          ]
     type Told = { remaining: number; own: Fields }
     if (!allowed || !(((memo.get(TIGHTEST) as Told | undefined)?.remaining as number) < remaining))
       memo.set(TIGHTEST, { remaining, own })

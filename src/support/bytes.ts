@@ -1,4 +1,6 @@
 import { ForeshoreError } from './errors.ts'
+import { isWorkers } from './workers/isolate.ts'
+import { largeReads } from './workers/large-reads.ts'
 
 /** A pulled stream of bytes with one reader: the small part of ReadableStream that a proxy needs, at less cost. */
 export interface ByteStream {
@@ -90,12 +92,12 @@ export async function* iterate(stream: ByteStream): AsyncGenerator<Uint8Array> {
 
 export function fromWebStream(stream: ReadableStream<Uint8Array>): ByteStream {
   // Locked only on first use, so that a body nobody here reads can still be read by its owner.
-  let reader: ReadableStreamDefaultReader<Uint8Array> | undefined
+  let reader: Pick<ReadableStreamDefaultReader<Uint8Array>, 'read' | 'cancel'> | undefined
   let over = false
   let cancelled = false
   return {
     async read() {
-      reader ??= stream.getReader()
+      reader ??= isWorkers ? largeReads(stream) : stream.getReader()
       const { done, value } = await reader.read()
       if (cancelled) throw incompleteBody('it was cancelled')
       over = done

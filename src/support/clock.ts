@@ -1,4 +1,5 @@
 import { ForeshoreError } from './errors.ts'
+import { isWorkers } from './workers/isolate.ts'
 
 /** The source of time for lifetimes and deadlines. */
 export interface Clock {
@@ -17,10 +18,21 @@ const LONGEST_DELAY = 2 ** 31 - 1
 export const systemClock: Clock = {
   now: () => Date.now(),
   after(delay, callback, options) {
+    if (isWorkers) return timerForAnyRequest(Math.min(delay, LONGEST_DELAY), callback)
     const timer = setTimeout(callback, Math.min(delay, LONGEST_DELAY))
     if (options?.background) timer.unref?.()
     return () => clearTimeout(timer)
   },
+}
+
+/** `clearTimeout` does nothing to a timer that another request has set. */
+function timerForAnyRequest(delay: number, callback: () => void): () => void {
+  let isWanted = true
+  const timer = setTimeout(() => isWanted && callback(), delay)
+  return () => {
+    isWanted = false
+    clearTimeout(timer)
+  }
 }
 
 // In Node both of these are getters, which cost more than reading the time does.

@@ -22,12 +22,18 @@ async function follow({ purgeLog }: Coordinator) {
   return { heard, stop }
 }
 
+/** A node that is not current serves nothing until it has caught up. */
+async function asIfServing(pair: Pair): Promise<void> {
+  for (const { purgeLog } of pair) if (purgeLog.view?.state === 'behind') await purgeLog.view.settled()
+}
+
 const logChecks: Record<string, (pair: Pair) => Promise<void>> = {
   async 'a purge that is complete has reached the followers of both nodes, unchanged'([a, b]) {
     const followers = [await follow(a), await follow(b)]
     const purge = { urls: ['h/"\\\u0000\xff'], prefixes: ['/p'], tags: ['é🌊'], all: false, soft: true }
     const { complete, sequence } = await a.purgeLog.append(purge)
     expectSame(complete, true, 'complete')
+    await asIfServing([a, b])
     for (const { heard } of followers) {
       const { urls, prefixes, tags, all, soft, at } = heard.records.find((record) => record.sequence === sequence) ?? {}
       expectSame({ urls, prefixes, tags, all, soft }, purge, 'The record')
@@ -44,6 +50,7 @@ const logChecks: Record<string, (pair: Pair) => Promise<void>> = {
     const results = await Promise.all(
       Array.from({ length: 40 }, (_, i) => (i % 2 ? a : b).purgeLog.append(purgeOf(`${i}`))),
     )
+    await asIfServing([a, b])
     const expected = results.map(({ sequence }, i) => [sequence, `${i}`] as const).sort(([x], [y]) => x - y)
     expectSame(new Set(expected.map(([sequence]) => sequence)).size, 40, 'The number of distinct sequences')
     for (const { heard } of followers) {
@@ -67,7 +74,8 @@ const logChecks: Record<string, (pair: Pair) => Promise<void>> = {
     await follow(a)
     const { heard } = await follow(b)
     await a.purgeLog.append({ ...purgeOf('t'), batch: 'b1' })
-    await eventually(() => heard.records.some(({ batch }) => batch === 'b1'), 'the batch has arrived')
+    const hasArrived = () => heard.records.some(({ batch }) => batch === 'b1')
+    await eventually(() => asIfServing([a, b]).then(hasArrived), 'the batch has arrived')
   },
 
   async 'a follower that has stopped hears no more'([a]) {

@@ -14,7 +14,7 @@ export const valueChecks: Record<string, (a: ValueTable, b: ValueTable) => Promi
       isWoken = true
     })
     const { version } = await write(a, key, json)
-    await eventually(() => isWoken, 'the other node has been woken').finally(stop)
+    await eventually(() => isWoken || b.lag !== undefined, 'the other node has been woken').finally(stop)
     const listing = await b.read(old.version)
     const entries = listing?.entries.toSorted((x, y) => x.version - y.version).map((e) => [e.key, e.version, e.json])
     expectSame(

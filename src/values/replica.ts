@@ -1,6 +1,8 @@
 import type { ValueListing, ValueTable } from '../backend/ports.ts'
 import { Reach } from '../backend/reach.ts'
 import { systemClock } from '../support/clock.ts'
+import { anchored, isWorkers } from '../support/workers/isolate.ts'
+import { upkeepAfter } from '../support/workers/upkeep.ts'
 import { fromJson, type Json } from './json.ts'
 
 /** A write reaches every node within a second even if its announcement is lost. */
@@ -30,6 +32,8 @@ export class Replica {
   readonly #report: (error: unknown) => void
   readonly #listeners = new Set<(change: ValueChange) => unknown>()
   readonly #unwatch: () => void
+  readonly #isForOneRequest: boolean
+  #askedAt = Number.NEGATIVE_INFINITY
   #revision = 0
   #running: Promise<void> = Promise.resolve()
   #next: Promise<void> | undefined
@@ -37,7 +41,8 @@ export class Replica {
   #isFailing = true
 
   /** It is empty until `refresh` has resolved. */
-  constructor(table: ValueTable, report: (error: unknown) => void) {
+  constructor(table: ValueTable, report: (error: unknown) => void, { isForOneRequest = false } = {}) {
+    this.#isForOneRequest = isForOneRequest
     this.#table = table
     this.#report = report
     this.#unwatch = table.watch(() => this.#check())
@@ -50,13 +55,21 @@ export class Replica {
       this.#running = this.#read()
       return this.#running
     }
-    this.#next ??= this.#running.then(run, run)
+    this.#next ??= anchored(this.#running.then(run, run))
     return this.#next
+  }
+
+  /** Where nothing wakes the copy, it is read again if it has grown too old to use. It never rejects. */
+  whenCurrent(): Promise<void> | undefined {
+    const isOld = () => !this.#isFailing && Date.now() - this.#askedAt >= (this.#table.lag ?? Number.POSITIVE_INFINITY)
+    const again = () => (isOld() ? this.#check() : undefined)
+    return isOld() ? this.#running.then(again, () => {}) : undefined
   }
 
   watch(listener: (change: ValueChange) => unknown): () => void {
     const own = (change: ValueChange) => listener(change)
     this.#listeners.add(own)
+    if (isWorkers && this.hasLoaded) this.#checkLater()
     return () => void this.#listeners.delete(own)
   }
 
@@ -68,15 +81,16 @@ export class Replica {
   }
 
   /** An outage is reported once. */
-  #check(): void {
+  async #check(): Promise<void> {
     if (this.isClosed) return
-    this.refresh().catch((error) => {
+    await this.refresh().catch((error) => {
       if (!this.#isFailing && !this.isClosed) this.#report(error)
       this.#isFailing = true
     })
   }
 
   async #read(): Promise<void> {
+    const askedAt = Date.now()
     try {
       let listing = await this.#reach.call(this.#table.read(this.#revision))
       // After a failover, a key can be back at a version that is older than this copy's revision.
@@ -85,9 +99,22 @@ export class Replica {
       if (listing) this.#apply(listing)
       this.#isFailing = false
       this.hasLoaded = true
+      this.#askedAt = askedAt
     } finally {
-      this.#cancelCheck()
-      if (!this.isClosed) this.#cancelCheck = systemClock.after(CHECK_EVERY, () => this.#check(), { background: true })
+      this.#checkLater()
+    }
+  }
+
+  #checkLater(): void {
+    this.#cancelCheck()
+    if (this.isClosed) return
+    const [delay, check] = [(this.#table.lag ?? 2 * CHECK_EVERY) / 2, () => this.#check()]
+    const stopUpkeep = this.#isForOneRequest ? undefined : upkeepAfter(systemClock, delay, check)
+    // On Workers, the request that is watching may be the only one that there is.
+    const stopTimer = isWorkers && this.#listeners.size > 0 ? systemClock.after(delay, check) : undefined
+    this.#cancelCheck = () => {
+      stopUpkeep?.()
+      stopTimer?.()
     }
   }
 

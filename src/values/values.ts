@@ -8,6 +8,8 @@ import { type ErrorHook, ForeshoreError, reporter } from '../support/errors.ts'
 import { nameSchema } from '../support/names.ts'
 import { callback, check, options } from '../support/schema.ts'
 import { MB } from '../support/units.ts'
+import { isolate } from '../support/workers/isolate.ts'
+import { runUpkeep } from '../support/workers/upkeep.ts'
 import { fromJson, type Json, toJson } from './json.ts'
 import { Replica, type ValueChange, type ValueEntry } from './replica.ts'
 
@@ -103,11 +105,17 @@ export function valuesOver(table: ValueTable, replica: Replica, leave: () => Pro
     )
   }
 
+  function entries(): Replica['entries'] {
+    // On Workers nothing else may ever bring the copy up to date.
+    if (isolate.waitUntil) runUpkeep()
+    return replica.entries
+  }
+
   type Listener = (change: ValueChange) => unknown
   return {
-    get: (key) => replica.entries.get(key)?.value,
-    entry: (key) => replica.entries.get(key),
-    list: () => [...replica.entries.values()].sort((a, b) => (a.key < b.key ? -1 : 1)),
+    get: (key) => entries().get(key)?.value,
+    entry: (key) => entries().get(key),
+    list: () => [...entries().values()].sort((a, b) => (a.key < b.key ? -1 : 1)),
     async set(key, value, given) {
       const json = toJson(value)
       const { version } = await write(checkKey(key), json, given)

@@ -23,7 +23,7 @@ for (const headers of [{ 'Content-Length': 1000 }, {}]) {
       const replies = await Promise.all(times(2, () => gateway.fetch('/a')))
       const response = await started
       response.write('x'.repeat(400), () => response.socket.end())
-      for (const reply of replies) await expect(reply.text()).rejects.toThrow()
+      for (const reply of replies) await gateway.expectBroken(reply)
       expect(await gateway.text('/a')).toBe('whole')
     },
   )
@@ -36,7 +36,7 @@ scenario('a body that stalls fails, and frees its key', async ({ origin, start }
   const reply = await gateway.fetch('/a')
   const closed = once(await started, 'close')
   await gateway.advance('30s')
-  await expect(reply.text()).rejects.toThrow()
+  await gateway.expectBroken(reply)
   await closed
   expect(await gateway.text('/a')).toBe('whole')
 })
@@ -78,7 +78,7 @@ scenario('bytes always agree with Content-Encoding and Content-Length', async ({
 scenario('compress encodes a stored reply once, and changes its metadata to match', async ({ origin, start }) => {
   const gateway = await start({ compress: true })
   origin.reply('/a', validated({ cc: 'max-age=60', headers: PLAIN, body: TEXT }))
-  for (const coding of ['gzip', 'br', 'gzip']) {
+  for (const coding of ['gzip', gateway.differences.lacksBrotli ? 'gzip' : 'br', 'gzip']) {
     const { bytes, headers } = await gateway.get('/a', { 'accept-encoding': coding })
     expect(headers).toMatchObject({ 'content-encoding': coding, etag: 'W/"a"', vary: 'Accept-Encoding' })
     expect(headers['content-length']).toBe(String(bytes.length))
@@ -203,7 +203,9 @@ scenario('a stalled client never gets a body spliced from two versions', async (
   await reader.read()
   await fast.arrayBuffer()
   const rest = async () => {
-    while (!(await reader.read()).done);
+    for (let read = await reader.read(); !read.done; read = await reader.read()) versions.add(read.value.at(-1))
   }
-  await expect(rest()).rejects.toThrow()
+  const versions = new Set()
+  await gateway.expectBroken(stalled, rest())
+  expect(versions.has(1)).toBe(false)
 })

@@ -6,25 +6,25 @@ import { plainFetch, read } from '../support/client.js'
 
 export const HOST = 'shop.test'
 
-export function overHttp(url, controls) {
+export function overHttp(url, controls, headers) {
   const stopping = new AbortController()
   const fetch = (path, init) => {
     const signal = AbortSignal.any([stopping.signal, ...(init?.signal ? [init.signal] : [])])
-    return plainFetch(url, path, { ...init, signal, headers: { host: HOST, ...init?.headers } })
+    return plainFetch(url, path, { ...init, signal, headers: { host: HOST, ...headers, ...init?.headers } })
   }
   return { ...controls, fetch, close: () => stopping.abort() ?? controls.close() }
 }
 
 /**
  * A target in another runtime, which is launched once for each file of scenarios. `launch` resolves with `stop`, and the
- * `controlUrl` at which a `controller` from rigged.js is served.
+ * `controlUrl` at which a `controller` from rigged.js is served. If gateways share a URL, their id goes in `idField`.
  */
 export function remoteTarget(name, launch) {
   let launching
   afterAll(async () => (await launching)?.stop())
   async function start(settings) {
     launching ??= launch()
-    const [{ controlUrl }, id] = [await launching, randomUUID()]
+    const [{ controlUrl, idField }, id] = [await launching, randomUUID()]
     const control = (action) => async (argument) => {
       const init = { method: 'POST', body: JSON.stringify({ id, action, argument }) }
       const { result, error } = JSON.parse((await read(plainFetch(controlUrl, '/', init))).body)
@@ -32,7 +32,7 @@ export function remoteTarget(name, launch) {
       return result
     }
     const controls = ['purge', 'advance', 'timers', 'errors', 'close'].map((action) => [action, control(action)])
-    return overHttp(await control('start')(settings), Object.fromEntries(controls))
+    return overHttp(await control('start')(settings), Object.fromEntries(controls), idField && { [idField]: id })
   }
   return { name, start }
 }

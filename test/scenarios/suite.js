@@ -1,7 +1,7 @@
 // Scenarios are stories about a gateway, told from outside it. They give it plain data and speak HTTP to it, so that
 // the same ones can run against any runtime and backend. A target (see targets.js) is what starts the gateway.
 
-import { describe, onTestFinished, test } from 'vitest'
+import { describe, expect, onTestFinished, test } from 'vitest'
 import { read } from '../support/client.js'
 import { startOrigin } from '../support/origin.js'
 import { until } from '../support/wait.js'
@@ -26,9 +26,16 @@ export function scenario(name, story) {
 async function start(target, settings) {
   const gateway = await target.start(settings)
   onTestFinished(gateway.close)
+  const { differences = {} } = target
   const send = (path, init) => read(gateway.fetch(path, init))
   return {
     ...gateway,
+    differences,
+    /** `reading` is of a reply whose body has failed. Where a runtime cannot show that, it must be seen not to. */
+    expectBroken: (reply, reading = reply.text()) =>
+      differences.endsBrokenChunks && !reply.headers.has('content-length')
+        ? expect(reading.then(() => 'ended')).resolves.toBe('ended')
+        : expect(reading).rejects.toThrow(),
     send,
     get: (path, headers) => send(path, { headers }),
     text: async (path, headers) => (await send(path, { headers })).body,

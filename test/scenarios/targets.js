@@ -18,6 +18,7 @@ import { local, serve } from '../../src/runtimes/node/index.ts'
 import { bundleForWorkers } from '../support/bundle.js'
 import { temporaryDirectory } from '../support/directory.js'
 import { hasRedis, startRedis } from '../support/redis.js'
+import { onWorkerd } from './on-workerd.js'
 import { HOST, overHttp } from './remote.js'
 import { rigged } from './rigged.js'
 
@@ -66,4 +67,5 @@ export const TARGETS = [
       return byFetch(rigged(await bundle, settings))
     },
   },
+  onWorkerd,
 ]

@@ -4,17 +4,18 @@ import { check, options } from '../../support/schema.ts'
 import type { Size } from '../../support/units.ts'
 import { clock, memorySize } from '../options.ts'
 import type { Backend } from '../ports.ts'
+import { DEFAULT_SIZE } from './cache-only.ts'
 import { memoryCoordinator } from './coordinator.ts'
 
 export interface MemoryOptions {
-  /** The bound on stored entries, counting bodies, fields, keys and bookkeeping. Default `256MB`. */
+  /** The bound on stored entries, counting bodies, fields, keys and bookkeeping. Default `256MB`, or `32MB` on Workers. */
   size?: Size
   /** For tests: see `manualClock` in `foreshore/testing`. */
   clock?: Clock
 }
 
 const schema = options({
-  size: v.optional(memorySize, '256MB'),
+  size: v.optional(memorySize, DEFAULT_SIZE),
   clock,
 })
 

@@ -1,4 +1,5 @@
 import type { Clock } from '../../support/clock.ts'
+import { isWorkers } from '../../support/workers/isolate.ts'
 import type { PurgeFollower, PurgeLog } from '../ports.ts'
 
 /** A purge log for one process. Followers hear of a record before `append` returns, so none has to be kept. */
@@ -9,7 +10,8 @@ export function memoryPurgeLog(clock: Clock): PurgeLog {
     async append(purge) {
       const record = { ...purge, sequence: ++sequence, at: clock.now() }
       for (const follower of followers) follower.apply(record)
-      return { complete: true, sequence: record.sequence }
+      // A Worker runs in many isolates, each with a log of its own.
+      return { complete: !isWorkers, sequence: record.sequence }
     },
     follow(follower) {
       followers.add(follower)

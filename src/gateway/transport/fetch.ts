@@ -1,12 +1,19 @@
 import { sendByFetch } from '../../cache/by-fetch.ts'
-import { fromResponse } from '../../cache/web.ts'
+import { fromResponse, replyOf } from '../../cache/web.ts'
+import { isWorkers } from '../../support/workers/isolate.ts'
 import type { Transport } from './transport.ts'
+
+const LEAVE_ENCODED = { encodeResponseBody: 'manual' } as RequestInit
 
 export const canSetHost: boolean = false
 
 export function connect(origin: string): Transport {
   return {
-    send: async (request, call) => fromResponse(await sendByFetch(request, { ...call, url: origin + request.target })),
+    async send(request, call) {
+      const exchange = { ...call, url: origin + request.target }
+      if (isWorkers) return replyOf(await sendByFetch(request, { ...exchange, init: LEAVE_ENCODED }))
+      return fromResponse(await sendByFetch(request, exchange))
+    },
     close: async () => {},
   }
 }

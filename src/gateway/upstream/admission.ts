@@ -2,6 +2,7 @@ import type { Cancellation } from '../../support/cancellation.ts'
 import type { Clock } from '../../support/clock.ts'
 import { clientGone, ForeshoreError } from '../../support/errors.ts'
 import { SECOND } from '../../support/units.ts'
+import { Home } from '../../support/workers/home.ts'
 
 /** Bounds the requests in progress. The rest wait in order, in a queue that is bounded in length and time. */
 export class Admission {
@@ -24,8 +25,23 @@ export class Admission {
     this.#admitWaiting()
   }
 
-  /** Call `leave` once for each time that this resolves. */
-  async enter(cancellation: Cancellation): Promise<void> {
+  /** Resolves with the way to leave. */
+  async enter(cancellation: Cancellation): Promise<() => void> {
+    await this.#waitForRoom(cancellation)
+    let hasLeft = false
+    const leave = () => {
+      if (hasLeft) return
+      hasLeft = true
+      home?.close()
+      this.#inProgress--
+      this.#admitWaiting()
+    }
+    // It is not kept alive for this: a request that has ended is not at the origin either.
+    const home = Home.here(() => {}, leave)
+    return leave
+  }
+
+  async #waitForRoom(cancellation: Cancellation): Promise<void> {
     if (this.#inProgress < this.#limit) {
       this.#inProgress++
       return
@@ -43,11 +59,6 @@ export class Admission {
       this.#waiting.add(admit)
       cancellation.onCancel(() => end(() => reject(clientGone())))
     })
-  }
-
-  leave(): void {
-    this.#inProgress--
-    this.#admitWaiting()
   }
 
   #admitWaiting(): void {

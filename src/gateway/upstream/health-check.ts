@@ -4,6 +4,8 @@ import { discard } from '../../support/bytes.ts'
 import { Cancellation } from '../../support/cancellation.ts'
 import type { Clock } from '../../support/clock.ts'
 import { ForeshoreError } from '../../support/errors.ts'
+import { isWorkers } from '../../support/workers/isolate.ts'
+import { upkeepAfter } from '../../support/workers/upkeep.ts'
 import type { Member } from './member.ts'
 import type { PoolSettings } from './options.ts'
 
@@ -49,8 +51,10 @@ export function checkHealth(member: Member, { rules, fields, clock, report }: Ch
           new ForeshoreError('origin-unavailable', `${host} fails its health check (${reply?.status ?? 'no reply'})`),
         )
     }
-    stop = clock.after(rules.interval, check, { background: true })
+    stop = upkeepAfter(clock, rules.interval, check)
   }
-  void check()
+  // On Workers, only upkeep keeps its request alive until it is done.
+  if (isWorkers) stop = upkeepAfter(clock, 0, check)
+  else void check()
   return () => stop()
 }

@@ -118,7 +118,7 @@ export class Pool {
     const body = mayRepeat && isSmall && isStream(asked.body) ? await readUpTo(asked.body, MAX_REPLAYED) : asked.body
     const request = { ...asked, target, fields, body }
 
-    await this.#admission?.enter(call.cancellation)
+    const leave = await this.#admission?.enter(call.cancellation)
     try {
       const [member, reply] = await this.#tryInTurn(request, call, way)
       const final = await this.#follow(member, { request, reply, call, asked, ...way }).catch((error) => {
@@ -127,11 +127,11 @@ export class Pool {
       })
       const done = () => {
         member.condition.busy--
-        this.#admission?.leave()
+        leave?.()
       }
       return { ...final, body: whenOver(final.body, call, done) }
     } catch (error) {
-      this.#admission?.leave()
+      leave?.()
       throw error
     }
   }

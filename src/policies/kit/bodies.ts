@@ -1,6 +1,6 @@
 import type { Context, Next } from 'hono'
 import { tailor } from '../../cache/respond.ts'
-import { replyOf, toResponse } from '../../cache/web.ts'
+import { fromResponse, replyOf, toResponse } from '../../cache/web.ts'
 import { isNarrowed, validatorsOf } from '../../http/conditional.ts'
 import { type Fields, getField, mediaType, withField, withoutFields } from '../../http/fields.ts'
 import { isRetrieval, type Reply } from '../../http/message.ts'
@@ -60,14 +60,16 @@ export async function rewriteBody(c: Context, next: Next, { appliesTo, rewrite }
   }
   if (!allowsBody(c.res.status) || c.res.status < 200) return
 
-  const reply = replyOf(c.res)
-  if (appliesTo(reply)) {
+  const head = replyOf(c.res)
+  if (appliesTo(head)) {
+    const reply = await fromResponse(c.res)
     if (asked.method === 'HEAD') discard(reply.body)
     const body = asked.method === 'HEAD' ? null : decoded(reply)
     const result = await rewrite({ ...reply, fields: withoutFields(reply.fields, ...OF_THE_OLD_BODY), body })
     const length = result.body instanceof Uint8Array ? ['Content-Length', String(result.body.length)] : []
     replaceReply(c, toResponse({ ...result, fields: [...result.fields, ...length] }))
-  } else if (reply.status === 200 && isRetrieval(asked.method) && isNarrowed(asked.fields)) {
+  } else if (head.status === 200 && isRetrieval(asked.method) && isNarrowed(asked.fields)) {
+    const reply = await fromResponse(c.res)
     const now = Date.now()
     const whole = {
       ...reply,

@@ -2,12 +2,12 @@
 
 import type { Context } from 'hono'
 import { bodyIn } from '../../cache/hono-context.ts'
-import { fieldsOf, fromRequest, headersOf } from '../../cache/web.ts'
+import { cfOf, fieldsOf, fromRequest } from '../../cache/web.ts'
 import { dashed } from '../../gateway/forwarding.ts'
 import { sceneIn } from '../../gateway/policy.ts'
 import { pathOf, urlOf } from '../../http/address.ts'
 import { type Cookie, joinCookies, parseCookies } from '../../http/cookies.ts'
-import type { Fields } from '../../http/fields.ts'
+import { type Fields, fieldLines } from '../../http/fields.ts'
 import { type HttpRequest, isRetrieval } from '../../http/message.ts'
 import { type Body, isStream, readUpTo, toWebBody } from '../../support/bytes.ts'
 import { ForeshoreError } from '../../support/errors.ts'
@@ -24,7 +24,7 @@ async function replaceRequest(
   const { url = raw.url, headers = raw.headers, signal = raw.signal } = changes
   const given = changes.body ?? (raw.bodyUsed ? await bodyIn(c) : undefined)
   const body = isRetrieval(raw.method) ? null : given === undefined ? raw.body : toWebBody(given)
-  const init = { method: raw.method, headers, body, signal, duplex: 'half', cf: (raw as { cf?: unknown }).cf }
+  const init = { method: raw.method, headers, body, signal, duplex: 'half', cf: cfOf(raw) }
   c.req.raw = new Request(url, init)
 }
 
@@ -107,10 +107,15 @@ export function replaceReply(c: Context, response: Response): void {
 }
 
 export function changeReply(c: Context, change: (fields: Fields) => Fields): void {
-  const { status, statusText, headers, body } = c.res
   // The reply to an upgrade carries a socket, which no copy of it would.
-  if (status === 101) return
-  replaceReply(c, new Response(body, { status, statusText, headers: headersOf(change(fieldsOf(headers))) }))
+  if (c.res.status === 101) return
+  // Made from the old one, which on Workers knows whether its bytes are encoded yet.
+  const response = new Response(c.res.body, c.res)
+  const { headers } = response
+  const fields = change(fieldsOf(headers))
+  for (const name of [...headers.keys()]) headers.delete(name)
+  for (const [name, value] of fieldLines(fields)) headers.append(name, value)
+  replaceReply(c, response)
 }
 
 /** For a field: JSON for anything but text, and with whatever is not printable ASCII percent-encoded. */

@@ -1,7 +1,7 @@
 import type { Context } from 'hono'
 import * as v from 'valibot'
 import { executionContextOf } from '../../cache/hono-context.ts'
-import { replyOf, signalOf, toRequest } from '../../cache/web.ts'
+import { cfOf, fromResponse, signalOf, toRequest } from '../../cache/web.ts'
 import { arrivalOf } from '../../gateway/client-address.ts'
 import { clientAddress } from '../../gateway/forwarding.ts'
 import { type Scene, sceneIn, setScene } from '../../gateway/policy.ts'
@@ -16,7 +16,7 @@ export function sceneOf(c: Context): Scene {
   const scene = sceneIn(c) ??
     sceneIn(raw) ?? {
       request: headOf(c),
-      client: { cancellation: Cancellation.following(raw.signal), ...arrivalOf(raw, c.env) },
+      client: { cancellation: Cancellation.following(raw.signal), env: c.env, ...arrivalOf(raw, c.env) },
       services: undefined,
       memo: new Map(),
     }
@@ -88,7 +88,7 @@ export async function sendInside(
   if (scene.services) return scene.services.route(request, client)
   if (!app)
     throw new ForeshoreError('invalid-options', 'Outside a gateway, esi, batch and methodOverride need the app option')
-  const raw = toRequest(request, signalOf(cancellation))
+  const raw = toRequest(request, signalOf(cancellation), cfOf(c.req.raw))
   setScene(raw, { request, client, services: undefined, memo })
-  return replyOf(await app.fetch(raw, c.env as never, executionContextOf(c) as never))
+  return fromResponse(await app.fetch(raw, c.env as never, executionContextOf(c) as never))
 }

@@ -1,0 +1,75 @@
+import { env, waitUntil } from 'cloudflare:workers'
+import * as v from 'valibot'
+import { check, durationWithin, options, text } from '../../support/schema.ts'
+import type { Duration, Size } from '../../support/units.ts'
+import { bindingIn } from '../../support/workers/bindings.ts'
+import { isolate } from '../../support/workers/isolate.ts'
+import { type FleetOptions, fleetEntries, memorySize } from '../options.ts'
+import type { Backend } from '../ports.ts'
+import { DataCentre } from './data-centre.ts'
+import { sharedFetches } from './fetches.ts'
+import { objectLocks } from './locks.ts'
+import { PolledLog } from './log.ts'
+import { type Namespace, Objects } from './objects.ts'
+import { cacheApiStore, type KvNamespace, kvStore, type R2Bucket, r2Store } from './stores.ts'
+import { objectValues } from './values.ts'
+
+export interface CloudflareOptions extends FleetOptions {
+  /** The name of the Durable Object binding whose class is `ForeshoreCoordinator`. Default `FORESHORE`. */
+  coordinator?: string
+  /** The names of bindings, for tiers that every data centre shares. */
+  kv?: string
+  r2?: string
+  /** How long a purge or a live value may take to reach every isolate, from `100ms` to `15s`. Default `5s`. */
+  lag?: Duration
+  /** The bound on entries in an isolate's memory. Default `32MB`. */
+  memorySize?: Size
+}
+
+const schema = options({
+  ...fleetEntries,
+  coordinator: v.optional(text, 'FORESHORE'),
+  kv: v.optional(text),
+  r2: v.optional(text),
+  lag: v.optional(durationWithin('100ms', '15s'), '5s'),
+  memorySize: v.optional(memorySize, '32MB'),
+})
+
+const OBJECTS = { kind: 'Durable Object', section: 'durable_objects', method: 'idFromName' }
+const KV = { kind: 'KV namespace', section: 'kv_namespaces', method: 'getWithMetadata' }
+const R2 = { kind: 'R2 bucket', section: 'r2_buckets', method: 'createMultipartUpload' }
+
+/**
+ * A backend for Workers: the Cache API, KV and R2 as tiers, and Durable Objects as the coordinator.
+ *
+ * @example
+ * export { ForeshoreCoordinator } from 'foreshore/cloudflare'
+ * export default createGateway({ backend: cloudflare({ kv: 'CACHE' }), routes })
+ */
+export function cloudflare(cloudflareOptions: CloudflareOptions = {}): Backend {
+  const { coordinator, kv, r2, lag, whenCutOff, ...rest } = check(schema, cloudflareOptions, { root: 'cloudflare' })
+  isolate.waitUntil = waitUntil
+  const objects = new Objects(bindingIn<Namespace>(env, coordinator, OBJECTS))
+  // Positions in one log mean nothing in another, so each coordinator has entries of its own.
+  const dataCentre = new DataCentre(() => objects.fleetId)
+  const nameOf = (key: string) => `foreshore/${objects.fleetId}/${key}`
+  const purgeLog = new PolledLog({ objects, dataCentre, lag, whenCutOff })
+  const { leases, handOver } = sharedFetches(objects)
+  return {
+    ...rest,
+    stores: [
+      cacheApiStore(dataCentre),
+      ...(kv ? [kvStore(bindingIn<KvNamespace>(env, kv, KV), nameOf)] : []),
+      // A write to R2 shows everywhere at once, so nothing need be handed over.
+      r2 ? r2Store(bindingIn<R2Bucket>(env, r2, R2), nameOf) : handOver,
+    ],
+    coordinator: {
+      purgeLog,
+      leases,
+      locks: objectLocks(objects),
+      counters: { take: (key, charge) => objects.at(`counter ${key}`).count(charge) },
+      values: objectValues(objects, dataCentre, lag),
+    },
+    close: async () => purgeLog.close(),
+  }
+}

@@ -1,0 +1,133 @@
+import { pause, systemClock, within } from '../../support/clock.ts'
+import { ForeshoreError } from '../../support/errors.ts'
+import { MB, SECOND } from '../../support/units.ts'
+import { anchored } from '../../support/workers/isolate.ts'
+import { upkeepAfter } from '../../support/workers/upkeep.ts'
+import { LogReader } from '../log-reader.ts'
+import type { LogView, Purge, PurgeFollower, PurgeLog, PurgeResult } from '../ports.ts'
+import type { DataCentre } from './data-centre.ts'
+import { MAX_LOG_SIZE } from './object/log.ts'
+import { CALL_DEADLINE, type Objects } from './objects.ts'
+
+/** The rest of the lag allows for clocks that differ within a data centre. */
+const TRUSTED_SHARE = 0.9
+/** After a failure, requests do not wait for the log for this long. */
+const CUT_OFF_FOR = 3 * SECOND
+const RETRY = SECOND / 2
+/** Several times what the whole log takes, so that a reader who can never catch up gives up. */
+const MAX_PAGES = 12
+
+export interface PolledLogOptions {
+  readonly objects: Objects
+  readonly dataCentre: DataCentre
+  readonly lag: number
+  readonly whenCutOff: LogView['whenCutOff']
+}
+
+/** An isolate's end of the purge log. Nothing can be pushed to it, so it trusts what it has read for `lag`. */
+export class PolledLog implements PurgeLog, LogView {
+  readonly view: LogView = this
+  readonly whenCutOff: LogView['whenCutOff']
+  hasCaughtUp = false
+  readonly #options: PolledLogOptions
+  readonly #reader = new LogReader()
+  #trustedUntil = 0
+  #failedAt: number | undefined
+  #syncing: Promise<void> | undefined
+  #stopUpkeep = () => {}
+  #isClosed = false
+
+  constructor(options: PolledLogOptions) {
+    this.#options = options
+    this.whenCutOff = options.whenCutOff
+  }
+
+  get state(): LogView['state'] {
+    const now = Date.now()
+    if (now < this.#trustedUntil) return 'current'
+    return this.#isClosed || (this.#failedAt !== undefined && now - this.#failedAt < CUT_OFF_FOR) ? 'cut-off' : 'behind'
+  }
+
+  follow(follower: PurgeFollower): () => void {
+    return this.#reader.follow(follower)
+  }
+
+  async settled(): Promise<void> {
+    // A read that was under way may have begun too long ago.
+    for (let tries = 0; tries < 2 && this.state === 'behind'; tries++)
+      await within(systemClock, 2 * CALL_DEADLINE, this.#sync())
+  }
+
+  async append(purge: Purge): Promise<PurgeResult> {
+    const { objects, lag } = this.#options
+    const log = objects.at('log', { mayRepeat: true })
+    const { sequence, completeIn } = await log.appendToLog(recordOf(purge), this.#reader.position)
+    const completeAt = Date.now() + completeIn
+    try {
+      for (let pages = 0; this.#reader.position < sequence && pages < MAX_PAGES; pages++) {
+        const position = this.#reader.position
+        this.#reader.apply(await log.readLog(position, lag), position)
+      }
+    } catch (error) {
+      // It is recorded. But a batch is forgotten by its sender once this resolves, so that must have been applied.
+      if (purge.batch) throw error
+    }
+    if (purge.batch) return { complete: false, sequence }
+    await pause(completeAt - Date.now())
+    return { complete: true, sequence }
+  }
+
+  close(): void {
+    this.#isClosed = true
+    this.#trustedUntil = 0
+    this.#stopUpkeep()
+  }
+
+  /** It never rejects. */
+  #sync(): Promise<void> {
+    this.#syncing ??= anchored(
+      this.#catchUp()
+        .catch((cause) => this.#onFailure(cause))
+        .finally(() => {
+          this.#syncing = undefined
+        }),
+    )
+    return this.#syncing
+  }
+
+  async #catchUp(): Promise<void> {
+    const { objects, dataCentre, lag } = this.#options
+    for (let pages = 0; pages < MAX_PAGES; pages++) {
+      const position = this.#reader.position
+      const read = () => objects.at('log', { mayRepeat: true }).readLog(position, lag)
+      const { answer: page, askedAt } = await dataCentre.share(`log/${lag}/${position}`, lag / 4, read)
+      this.#reader.apply(page, position)
+      if (this.#reader.position < page.head) continue
+      if (this.#isClosed) return
+      this.#trustedUntil = Math.max(this.#trustedUntil, askedAt + TRUSTED_SHARE * lag)
+      this.#failedAt = undefined
+      this.hasCaughtUp = true
+      return this.#syncAfter(askedAt + lag / 2 - Date.now())
+    }
+    throw new ForeshoreError('store-failed', 'it grows faster than it can be read')
+  }
+
+  #onFailure(cause: unknown): void {
+    if (this.#failedAt === undefined) for (const follower of this.#reader.followers) follower.onCutOff?.(cause)
+    this.#failedAt = Date.now()
+    this.#syncAfter(RETRY)
+  }
+
+  #syncAfter(delay: number): void {
+    this.#stopUpkeep()
+    if (!this.#isClosed) this.#stopUpkeep = upkeepAfter(systemClock, delay, () => this.#sync())
+  }
+}
+
+function recordOf(purge: Purge): string {
+  const record = JSON.stringify({ ...purge, at: Date.now() })
+  if (record.length <= MAX_LOG_SIZE / 2) return record
+  // Nobody can be asked to send a batch in parts, and to purge more is always safe.
+  if (purge.batch) return recordOf({ ...purge, urls: [], all: true })
+  throw new ForeshoreError('invalid-purge', `it has more than ${MAX_LOG_SIZE / 2 / MB} MB of names; send it in parts`)
+}

@@ -1,0 +1,55 @@
+import type { Charge, LockRequest, ValueWrite } from '../../ports.ts'
+import { type Counter, count } from '../../rules/rate.ts'
+import { listValues, NO_VALUES, type ValueIndex, writeValue } from '../../rules/values.ts'
+import { ObjectFetches } from './fetches.ts'
+import { ObjectLock } from './lock.ts'
+import { ObjectLog } from './log.ts'
+import { type ObjectState, Shelf } from './shelf.ts'
+
+/** A Worker can meet an object that still runs the last version, so a call keeps its name and arguments for good. */
+export type Calls = ReturnType<typeof openObject>['calls']
+
+/** All that an object can do. Each is used for one of these things, according to its name. */
+export function openObject(state: ObjectState) {
+  const shelf = new Shelf(state)
+  const [lock, log, fetches] = [new ObjectLock(shelf), new ObjectLog(shelf), new ObjectFetches(state.id.toString())]
+  const index = () => shelf.get<ValueIndex>('values') ?? NO_VALUES
+  const valueKey = (key: string) => `value ${JSON.stringify(key)}`
+
+  const calls = {
+    readLog: (position: number, lag: number) => log.read(position, lag),
+    appendToLog: (record: string, position: number) => log.append(record, position),
+
+    acquireLease: (name: string, terms: { ttl: number; position: number }) => fetches.acquire(name, terms),
+    renewLease: (name: string, token: number, ttl: number) => fetches.renew(name, token, ttl),
+    releaseLease: (name: string, token: number, waive: boolean) => fetches.release(name, token, waive),
+    awaitRelease: (name: string, token: number, timeout: number) => fetches.released(name, token, timeout),
+    getParcel: (key: string) => fetches.get(key),
+    putParcel: (key: string, value: Uint8Array, rank: number) => fetches.put(key, value, rank),
+    deleteParcel: (key: string) => fetches.delete(key),
+
+    applyToLock: (request: LockRequest) => lock.apply(request),
+    awaitLockNews: (id: string, seen: string | undefined) => lock.nextNews(id, seen),
+
+    count(charge: Charge) {
+      const { counter, verdict } = count(shelf.get<Counter>('counter'), charge, Date.now())
+      if (counter) shelf.set('counter', counter)
+      if (counter) shelf.tidyAt(counter.expiresAt)
+      return verdict
+    },
+
+    writeValue(write: ValueWrite) {
+      const { index: next, answer } = writeValue(index(), write, Date.now())
+      if (answer.outcome !== 'written') return answer
+      shelf.set('values', next)
+      shelf.set(valueKey(write.key), write.json)
+      return answer
+    },
+    readValues(after: number) {
+      const current = index()
+      return after === current.revision ? undefined : listValues(current, after, (key) => shelf.get(valueKey(key)))
+    },
+  }
+  const tidy = () => shelf.tidy(Math.max(lock.neededUntil, shelf.get<Counter>('counter')?.expiresAt ?? 0))
+  return { calls, tidy }
+}

@@ -1,0 +1,26 @@
+import { DurableObject } from 'cloudflare:workers'
+import { ForeshoreError } from '../../../support/errors.ts'
+import { openObject } from './calls.ts'
+import type { ObjectState } from './shelf.ts'
+
+/**
+ * The Durable Object behind `cloudflare()`. Export it from the Worker, and declare it with SQLite storage.
+ *
+ * @example
+ * export { ForeshoreCoordinator } from 'foreshore/cloudflare'
+ */
+export class ForeshoreCoordinator extends DurableObject {
+  readonly #object = openObject(this.ctx as ObjectState)
+
+  /** For `cloudflare()` alone. */
+  call(name: string, ...given: unknown[]): unknown {
+    const calls = this.#object.calls as Record<string, (...given: unknown[]) => unknown>
+    if (Object.hasOwn(calls, name)) return calls[name]?.(...given)
+    throw new ForeshoreError('store-failed', `The coordinator does not know ${name}; deploy its Worker again`)
+  }
+
+  /** Removes a lock or a counter that is no longer in use. */
+  alarm(): Promise<void> {
+    return this.#object.tidy()
+  }
+}

@@ -1,0 +1,65 @@
+import { MINUTE, SECOND } from '../../../support/units.ts'
+import type { LockAnswer, LockRequest } from '../../ports.ts'
+import { LATENESS, type LockState, stepLock, type Wake, wakesOf } from '../../rules/lock.ts'
+import { Changes } from './changes.ts'
+import type { Shelf } from './shelf.ts'
+
+export const LONGEST_POLL = 20 * SECOND
+/** Tokens go by the clock once the last is forgotten, and the object may have moved to a machine whose clock is behind. */
+const REMEMBER_TOKEN = MINUTE
+
+interface Stored {
+  readonly state: LockState | undefined
+  readonly lastToken: number
+  readonly neededUntil: number
+}
+
+export interface News extends Wake {
+  /** Names the state that it tells of. */
+  readonly mark: string
+}
+
+/** The lock of one name. Nothing of it is only in memory, since an object can be replaced at any moment. */
+export class ObjectLock {
+  readonly #shelf: Shelf
+  readonly #changes = new Changes()
+  #wakes: readonly News[] | undefined
+
+  constructor(shelf: Shelf) {
+    this.#shelf = shelf
+  }
+
+  get neededUntil(): number {
+    return this.#stored?.neededUntil ?? 0
+  }
+
+  apply(request: LockRequest): LockAnswer {
+    const [before, now] = [this.#stored, Date.now()]
+    const moment = { now, lastToken: before?.lastToken ?? 0, hasRoom: true, isPresent: () => false }
+    const { state, lastToken, answer } = stepLock(before?.state, request, moment)
+    if (state === before?.state) return answer
+    const ends = state ? [state.holder.expiresAt, ...state.waiters.map(({ askAt }) => askAt + LATENESS)] : []
+    const neededUntil = Math.max(now, ...ends) + REMEMBER_TOKEN
+    this.#shelf.set('lock', { state, lastToken, neededUntil } satisfies Stored)
+    this.#shelf.tidyAt(neededUntil)
+    this.#wakes = newsOf(state)
+    this.#changes.announce()
+    return answer
+  }
+
+  /** What a waiter should hear, unless it has `seen` that already. */
+  nextNews(id: string, seen: string | undefined): Promise<News | undefined> {
+    this.#wakes ??= newsOf(this.#stored?.state)
+    return this.#changes.until(LONGEST_POLL, () => this.#wakes?.find((news) => news.id === id && news.mark !== seen))
+  }
+
+  get #stored(): Stored | undefined {
+    return this.#shelf.get('lock')
+  }
+}
+
+function newsOf(state: LockState | undefined): News[] {
+  return state
+    ? wakesOf(state).map((wake) => ({ ...wake, mark: `${state.holder.token} ${state.holder.expiresAt}` }))
+    : []
+}

@@ -1,0 +1,60 @@
+import { ForeshoreError } from '../../../support/errors.ts'
+
+const FORMAT = 1
+
+export interface ObjectState {
+  readonly id: { toString(): string }
+  readonly storage: {
+    readonly kv: {
+      get(key: string): unknown
+      put(key: string, value: unknown): void
+      delete(key: string): boolean
+    }
+    setAlarm(time: number): Promise<void>
+    deleteAll(): Promise<void>
+  }
+}
+
+/**
+ * One Durable Object's storage. Writes with no `await` between them commit together, and the runtime holds back every
+ * reply until those before it are durable.
+ */
+export class Shelf {
+  readonly #storage: ObjectState['storage']
+  #alarmAt = Number.POSITIVE_INFINITY
+
+  constructor({ storage }: ObjectState) {
+    this.#storage = storage
+    try {
+      storage.kv.get('')
+    } catch (cause) {
+      const message = 'ForeshoreCoordinator needs SQLite storage; list it under new_sqlite_classes in wrangler.jsonc'
+      throw new ForeshoreError('invalid-options', message, { cause })
+    }
+  }
+
+  get<Value>(key: string): Value | undefined {
+    const [format = FORMAT, value] = (this.#storage.kv.get(key) ?? []) as [number?, Value?]
+    if (format === FORMAT) return value
+    throw new ForeshoreError('store-failed', `The coordinator holds format ${format}, of a later Foreshore; upgrade`)
+  }
+
+  set(key: string, value: unknown): void {
+    if (value === undefined) this.#storage.kv.delete(key)
+    else this.#storage.kv.put(key, [FORMAT, value])
+  }
+
+  /** An alarm that is set already is not moved later, since each setting is a write. */
+  tidyAt(time: number): void {
+    if (time >= this.#alarmAt) return
+    this.#alarmAt = time
+    void this.#storage.setAlarm(time)
+  }
+
+  /** For the alarm. An object with nothing stored ceases to exist. */
+  async tidy(neededUntil: number): Promise<void> {
+    this.#alarmAt = Number.POSITIVE_INFINITY
+    if (neededUntil > Date.now()) this.tidyAt(neededUntil)
+    else await this.#storage.deleteAll()
+  }
+}

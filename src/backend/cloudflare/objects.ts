@@ -1,0 +1,67 @@
+import { withinDeadline } from '../../support/clock.ts'
+import { ForeshoreError } from '../../support/errors.ts'
+import { SECOND } from '../../support/units.ts'
+import { anchored } from '../../support/workers/isolate.ts'
+import type { Calls } from './object/calls.ts'
+
+/** An object may be across the world, and have to be started. */
+export const CALL_DEADLINE = 2 * SECOND
+
+export interface Namespace {
+  idFromName(name: string): object
+  get(id: object): { call(name: string, ...given: unknown[]): Promise<unknown> }
+}
+
+export type Remote = {
+  readonly [Name in keyof Calls]: (...given: Parameters<Calls[Name]>) => Promise<Awaited<ReturnType<Calls[Name]>>>
+}
+
+export interface Manner {
+  /** The call does no harm if it takes effect twice. */
+  readonly mayRepeat?: boolean
+  /** For a call that waits on purpose, and that its request need not outlast. */
+  readonly waitsFor?: number
+}
+
+/** The coordinator's Durable Objects, by name. */
+export class Objects {
+  readonly #namespace: Namespace
+
+  constructor(namespace: Namespace) {
+    this.#namespace = namespace
+  }
+
+  /** The same for every Worker that has this coordinator, and for no other. */
+  get fleetId(): string {
+    return this.#namespace.idFromName('log').toString().slice(0, 16)
+  }
+
+  at(object: string, manner: Manner = {}): Remote {
+    const callTo =
+      (_: object, name: string) =>
+      (...given: unknown[]) =>
+        this.#call(object, manner, name, given)
+    return new Proxy({}, { get: callTo }) as Remote
+  }
+
+  #call(object: string, { mayRepeat, waitsFor }: Manner, name: string, given: unknown[]): Promise<unknown> {
+    // A stub can stay broken after an error, so each try has its own.
+    const attempt = async () => this.#namespace.get(this.#namespace.idFromName(object)).call(name, ...given)
+    const calling = attempt()
+      .catch((error) => (mayRepeat && error?.retryable && !error.overloaded ? attempt() : Promise.reject(error)))
+      .catch(explain)
+    return waitsFor
+      ? withinDeadline(waitsFor + CALL_DEADLINE, calling)
+      : anchored(withinDeadline(CALL_DEADLINE, calling))
+  }
+}
+
+/** The runtime's errors have no code, and nothing in them is a user's. */
+function explain(cause: unknown): never {
+  const message = String(Object(cause).message).replace(/^ForeshoreError: /, '')
+  const isOtherClass = /does not (implement|support)|not a function/.test(message)
+  const reason = isOtherClass
+    ? 'its binding is not to the class ForeshoreCoordinator, which the Worker must export'
+    : message
+  throw new ForeshoreError('store-failed', reason, { cause })
+}

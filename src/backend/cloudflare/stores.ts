@@ -1,0 +1,140 @@
+import { pause } from '../../support/clock.ts'
+import { DAY, MB, MINUTE, SECOND } from '../../support/units.ts'
+import type { Store } from '../ports.ts'
+import type { DataCentre } from './data-centre.ts'
+import { CALL_DEADLINE } from './objects.ts'
+import { Turns } from './turns.ts'
+
+const LONGEST_TTL = 365 * DAY
+const LARGEST_IN_KV = 25 * MB
+/** KV and R2 take one write to a key in this time. */
+const WRITE_INTERVAL = SECOND
+
+export interface KvNamespace {
+  get(key: string, type: 'arrayBuffer'): Promise<ArrayBuffer | null>
+  getWithMetadata(
+    key: string,
+    type: 'stream',
+  ): Promise<{ value: ReadableStream | null; metadata: { rank: number } | null }>
+  put(key: string, value: Uint8Array, options: { expirationTtl: number; metadata: { rank: number } }): Promise<void>
+  delete(key: string): Promise<void>
+}
+
+type Labelled = { readonly customMetadata?: { readonly rank?: string; readonly expiresAt?: string } }
+
+export interface R2Bucket {
+  get(key: string): Promise<(Labelled & { body: ReadableStream; arrayBuffer(): Promise<ArrayBuffer> }) | null>
+  head(key: string): Promise<Labelled | null>
+  put(key: string, value: Uint8Array, options: Labelled): Promise<unknown>
+  delete(key: string): Promise<void>
+}
+
+/** A store that knows nothing of ranks, but keeps one beside each value. */
+interface Tier extends Pick<Store, 'name' | 'deadline' | 'get' | 'delete'> {
+  readonly interval?: number
+  rankOf(key: string): Promise<number | undefined>
+  write(key: string, value: Uint8Array, terms: { ttl: number; rank: number }): Promise<unknown>
+}
+
+const bytesOf = (buffer: ArrayBuffer | null | undefined) => (buffer ? new Uint8Array(buffer) : undefined)
+
+export function cacheApiStore(dataCentre: DataCentre): Store {
+  return ranked({
+    name: 'cache-api',
+    get: async (key) => bytesOf(await (await dataCentre.get(key))?.arrayBuffer()),
+    async rankOf(key) {
+      const response = await dataCentre.get(key)
+      await response?.body?.cancel()
+      return response && Number(response.headers.get('rank'))
+    },
+    write: (key, value, { ttl, rank }) => dataCentre.put(key, value as BodyInit, { ttl, headers: { rank } }),
+    delete: (key) => dataCentre.delete(key),
+  })
+}
+
+export function kvStore(kv: KvNamespace, nameOf: (key: string) => string): Store {
+  return ranked({
+    name: 'kv',
+    deadline: CALL_DEADLINE,
+    interval: WRITE_INTERVAL,
+    get: async (key) => bytesOf(await kv.get(nameOf(key), 'arrayBuffer')),
+    async rankOf(key) {
+      const { value, metadata } = await kv.getWithMetadata(nameOf(key), 'stream')
+      await value?.cancel()
+      return metadata?.rank
+    },
+    async write(key, value, { ttl, rank }) {
+      // KV takes no shorter lifetime. An entry knows when it is over.
+      const expirationTtl = Math.ceil(Math.max(ttl, MINUTE) / SECOND)
+      if (value.length <= LARGEST_IN_KV) await kv.put(nameOf(key), value, { expirationTtl, metadata: { rank } })
+    },
+    delete: (key) => kv.delete(nameOf(key)),
+  })
+}
+
+export function r2Store(bucket: R2Bucket, nameOf: (key: string) => string): Store {
+  // R2 has no lifetimes. What is never asked for again is for a lifecycle rule to remove.
+  const isLive = (object: Labelled | null) => Number(object?.customMetadata?.expiresAt) > Date.now()
+  return ranked({
+    name: 'r2',
+    deadline: CALL_DEADLINE,
+    interval: WRITE_INTERVAL,
+    async get(key) {
+      const object = await bucket.get(nameOf(key))
+      return isLive(object) ? bytesOf(await object?.arrayBuffer()) : void (await object?.body.cancel())
+    },
+    async rankOf(key) {
+      const object = await bucket.head(nameOf(key))
+      return isLive(object) ? Number(object?.customMetadata?.rank) : undefined
+    },
+    write: (key, value, { ttl, rank }) =>
+      bucket.put(nameOf(key), value, { customMetadata: { rank: `${rank}`, expiresAt: `${Date.now() + ttl}` } }),
+    delete: (key) => bucket.delete(nameOf(key)),
+  })
+}
+
+/**
+ * Keeps to ranks and to the write rate among this isolate's writes. Between isolates it is the lease that keeps writers
+ * apart, and the rank is looked at but not locked.
+ */
+function ranked({ name, deadline, get, interval = 0, ...tier }: Tier): Store {
+  const turns = new Turns()
+  /** The best write that is waiting for each key. */
+  const best = new Map<string, { rank: number }>()
+  /** Oldest first, and only those within the interval. */
+  const wroteAt = new Map<string, number>()
+
+  async function whenWritable(key: string): Promise<void> {
+    for (const [other, time] of wroteAt) if (Date.now() - time < interval || !wroteAt.delete(other)) break
+    if (wroteAt.has(key)) await pause((wroteAt.get(key) as number) + interval - Date.now())
+  }
+
+  async function change(key: string, writing: Promise<unknown>): Promise<void> {
+    await writing.catch((error) => {
+      // Another isolate has written the key just now, which is as good.
+      if (!/\b429\b|\b10058\b/.test(String(error))) throw error
+    })
+    wroteAt.delete(key)
+    if (interval > 0) wroteAt.set(key, Date.now())
+  }
+
+  return {
+    name,
+    deadline,
+    get,
+    put(key, value, { ttl, rank }) {
+      const own = { rank }
+      if (rank >= (best.get(key)?.rank ?? rank)) best.set(key, own)
+      const write = async () => {
+        if (best.get(key) === own) await whenWritable(key)
+        // It would be replaced at once, or has been.
+        if (best.get(key) !== own) return best.get(key)?.rank === rank
+        if (((await tier.rankOf(key)) ?? rank) > rank) return false
+        await change(key, tier.write(key, value, { ttl: Math.min(Math.max(ttl, SECOND), LONGEST_TTL), rank }))
+        return true
+      }
+      return turns.take(key, write).finally(() => best.get(key) === own && best.delete(key))
+    },
+    delete: (key) => turns.take(key, () => whenWritable(key).then(() => change(key, tier.delete(key)))),
+  }
+}

@@ -1,0 +1,45 @@
+import type { PurgeFollower, PurgeRecord } from './ports.ts'
+
+/** Gives followers the records in pages of a log, once each and in order, however the pages overlap. */
+export class LogReader {
+  readonly followers = new Set<PurgeFollower>()
+  /** The last record that has been applied. */
+  position = 0
+
+  follow(follower: PurgeFollower): () => void {
+    this.followers.add(follower)
+    follower.skipTo(this.position)
+    return () => this.followers.delete(follower)
+  }
+
+  /** Takes the page that was read from position `asked`. Says whether it had anything for which a purge may be waiting. */
+  apply({ start, records }: { start: number; records: readonly string[] }, asked: number): boolean {
+    let isAwaited = this.position < start
+    if (isAwaited) {
+      this.position = start
+      for (const follower of this.followers) follower.skipTo(start)
+    }
+    for (const [index, text] of records.entries()) {
+      const sequence = Math.max(asked, start) + index + 1
+      if (sequence !== this.position + 1) continue
+      const record = parseRecord(text, sequence)
+      this.position = sequence
+      for (const follower of this.followers) record ? follower.apply(record) : follower.skipTo(sequence)
+      isAwaited ||= !record?.batch
+    }
+    return isAwaited
+  }
+}
+
+/** `undefined` for a damaged record, which could have covered anything. */
+function parseRecord(text: string, sequence: number): PurgeRecord | undefined {
+  try {
+    const record = { ...JSON.parse(text), sequence }
+    const isTexts = (list: unknown) => Array.isArray(list) && list.every((item) => typeof item === 'string')
+    return [record.urls, record.prefixes, record.tags].every(isTexts) && typeof record.at === 'number'
+      ? record
+      : undefined
+  } catch {
+    return undefined
+  }
+}

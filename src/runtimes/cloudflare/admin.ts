@@ -1,0 +1,38 @@
+import { adminApi, type Tokens } from '../../admin/api.ts'
+import type { Site } from '../../admin/warm.ts'
+import { partOf } from '../../backend/users.ts'
+import type { Gateway, Internals } from '../../gateway/create-gateway.ts'
+import { TableService } from '../../locks/table-service.ts'
+import { Cancellation } from '../../support/cancellation.ts'
+import { Replica } from '../../values/replica.ts'
+import { valuesOver } from '../../values/values.ts'
+
+export interface Administered {
+  readonly gateway: Gateway
+  readonly internals: Internals
+  readonly tokens: Tokens
+  readonly site: Site
+}
+
+/** The admin API is set up for each request, so that nothing in it outlives the timers on which it depends. */
+export async function administer(
+  request: Request,
+  { gateway, internals, tokens, site }: Administered,
+): Promise<Response> {
+  const { backend, report } = internals
+  const { view } = backend.coordinator.purgeLog
+  const table = partOf(backend, 'values')
+  const replica = new Replica(table, report, { isForOneRequest: true })
+  return adminApi({
+    tokens,
+    locks: new TableService(partOf(backend, 'locks')),
+    values: { replica, values: valuesOver(table, replica, async () => {}) },
+    cache: { purge: gateway.purge, site },
+    async state() {
+      await view?.settled()
+      return view?.state === 'current' ? 'ready' : 'degraded'
+    },
+    stopping: new Cancellation(),
+    report,
+  })(request)
+}

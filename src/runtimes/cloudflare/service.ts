@@ -1,0 +1,18 @@
+import { env } from 'cloudflare:workers'
+import type { Handler } from '../../gateway/options.ts'
+import { originUnreachable } from '../../support/errors.ts'
+import { check, text } from '../../support/schema.ts'
+import { bindingIn } from '../../support/workers/bindings.ts'
+
+const SERVICE = { kind: 'service', section: 'services', method: 'fetch' }
+
+/**
+ * An upstream that is another Worker, by the name of its service binding.
+ *
+ * @example
+ * { path: '/api/*', upstream: service('API') }
+ */
+export function service(binding: string): Handler {
+  const worker = bindingIn<{ fetch: typeof fetch }>(env, check(text, binding, { root: 'service' }), SERVICE)
+  return (c) => worker.fetch(c.req.raw).catch((cause) => Promise.reject(originUnreachable(cause)))
+}

@@ -1,0 +1,117 @@
+import * as v from 'valibot'
+import type { Tokens } from '../../admin/api.ts'
+import type { Site } from '../../admin/warm.ts'
+import { waitUntilOf } from '../../cache/web.ts'
+import { type Gateway, internalsOf } from '../../gateway/create-gateway.ts'
+import type { Client } from '../../gateway/inbound.ts'
+import { addressOf } from '../../http/address.ts'
+import { ForeshoreError } from '../../support/errors.ts'
+import { check, mapOf, options, secret, shown, text } from '../../support/schema.ts'
+import { anchored, isolate } from '../../support/workers/isolate.ts'
+import { administer } from './admin.ts'
+import { checkJob, type Job, runJob } from './jobs.ts'
+
+export interface WorkerOptions {
+  /** Where the admin API is mounted, once `FORESHORE_ADMIN_TOKEN` or `FORESHORE_LOCK_TOKEN` is set. Default `/_foreshore`. */
+  adminPath?: string
+  /** From the cron triggers in Wrangler's config to what each does. */
+  schedule?: Readonly<Record<string, Job>>
+}
+
+interface Message {
+  readonly body: unknown
+  ack(): void
+  retry(): void
+}
+
+export interface Worker {
+  fetch(request: Request, env: unknown, ctx: unknown): Promise<Response>
+  /** Each message is a job. One that fails, or is no job, is reported and tried again. */
+  queue(batch: { readonly messages: readonly Message[] }, env: unknown, ctx: unknown): Promise<void>
+  scheduled(trigger: { readonly cron: string }, env: unknown, ctx: unknown): Promise<void>
+}
+
+const schema = options({
+  adminPath: v.optional(
+    v.pipe(text, v.regex(/^(\/[\w.~-]+)+$/, 'is not a plain path, such as "/_foreshore"')),
+    '/_foreshore',
+  ),
+  schedule: v.optional(mapOf(text, v.unknown()), {}),
+})
+
+const tokenSchema = v.optional(secret(/^[!-~]+$/, 'is not a token: ASCII text with no spaces'))
+
+/**
+ * A gateway with its admin API, and with handlers that purge and warm from a queue or on a schedule.
+ *
+ * @example
+ * export default worker(gateway, { schedule: { '0 6 * * *': { warm: { sitemaps: [sitemapUrl] } } } })
+ */
+export function worker(gateway: Gateway, workerOptions: WorkerOptions = {}): Worker {
+  const { adminPath, schedule } = check(schema, workerOptions, { root: 'worker' })
+  const jobs = new Map(Object.entries(schedule).map(([cron, job]) => [cron, checkJob(job, `schedule[${shown(cron)}]`)]))
+  const internals = internalsOf(gateway)
+  // With memory(), a purge or a lock would hold in one isolate of many.
+  if (!internals?.backend.coordinator.purgeLog.view)
+    throw new ForeshoreError('invalid-options', 'worker needs a gateway from createGateway({ backend: cloudflare() })')
+
+  const siteFor = (env: unknown, ctx: unknown, base?: string): Site => {
+    const surroundings = { env, executionCtx: ctx as Client['executionCtx'], waitUntil: waitUntilOf(ctx) }
+    return {
+      dispatch(request, client) {
+        isolate.host ??= request.host
+        return internals.dispatch(request, { ...client, ...surroundings })
+      },
+      locate: (url) => addressOf(url.startsWith('/') && base ? base + url : url),
+      seesHttps: true,
+    }
+  }
+
+  return {
+    async fetch(request, env, ctx) {
+      const { origin, pathname, search } = new URL(request.url)
+      const tokens = pathname.startsWith(`${adminPath}/`) && tokensIn(env)
+      if (!tokens) return gateway.fetch(request, env, ctx)
+      const inner = new Request(origin + pathname.slice(adminPath.length) + search, request)
+      const answer = await anchored(administer(inner, { gateway, internals, tokens, site: siteFor(env, ctx, origin) }))
+      // Unlike a listener of its own, this path may be behind a cache.
+      answer.headers.set('Cache-Control', 'no-store')
+      return answer
+    },
+
+    async queue({ messages }, env, ctx) {
+      // Side by side, since each purge waits out the lag.
+      const running = messages.map(async (message) => {
+        try {
+          await runJob(checkJob(message.body, 'message'), gateway, siteFor(env, ctx))
+          message.ack()
+        } catch (error) {
+          internals.report(error)
+          message.retry()
+        }
+      })
+      await Promise.all(running)
+    },
+
+    async scheduled({ cron }, env, ctx) {
+      const job = jobs.get(cron)
+      if (!job)
+        throw new ForeshoreError(
+          'invalid-options',
+          `worker.schedule has no job for the trigger ${shown(cron)}; add one`,
+        )
+      await runJob(job, gateway, siteFor(env, ctx))
+    },
+  }
+}
+
+function tokensIn(env: unknown): Tokens | undefined {
+  const [admin, lock] = ['FORESHORE_ADMIN_TOKEN', 'FORESHORE_LOCK_TOKEN'].map((name) =>
+    check(tokenSchema, Object(env)[name] || undefined, { root: name }),
+  )
+  if (lock === undefined || lock !== admin) return admin || lock ? { admin, lock } : undefined
+  throw new ForeshoreError(
+    'invalid-options',
+    'FORESHORE_LOCK_TOKEN is the same as the admin token, and so would open every route',
+  )
+}

@@ -1,0 +1,27 @@
+// On Cloudflare Workers a timer, a stream or a fetch belongs to the request that made it, and ends with that request
+// without a word. What the requests of an isolate share has to allow for that.
+
+import { ForeshoreError } from '../errors.ts'
+
+export type WaitUntil = (work: Promise<unknown>) => void
+
+export const isWorkers = globalThis.navigator?.userAgent === 'Cloudflare-Workers'
+
+export const isolate: {
+  /** Acts on whichever request is running. `foreshore/cloudflare` provides it. */
+  waitUntil?: WaitUntil
+  /** One at which the Worker is reached. */
+  host?: string
+} = {}
+
+/** Keeps the running request alive for `work`, where that can be done. */
+export function anchored<Result>(work: Promise<Result>, waitUntil = isolate.waitUntil): Promise<Result> {
+  waitUntil?.(work.catch(() => {}))
+  return work
+}
+
+/** WeakRef is the latest of the features that are needed, and the only one whose absence shows. */
+export function checkCompatibility(): void {
+  if (!isWorkers || typeof WeakRef === 'function') return
+  throw new ForeshoreError('invalid-options', "Set the Worker's compatibility_date to 2025-05-05 or later")
+}

@@ -1,0 +1,14 @@
+import { COORDINATOR, startWorkerd, workerIn } from '../support/workerd.js'
+import { remoteTarget } from './remote.js'
+
+async function launch() {
+  const main = { source: workerIn('test/scenarios/worker.js'), durableObjects: COORDINATOR }
+  const { urls, stop } = await startWorkerd({ main })
+  return { controlUrl: urls.main, idField: 'x-gateway', stop }
+}
+
+export const onWorkerd = {
+  ...remoteTarget('workerd, on cloudflare()', launch),
+  // docs/cloudflare.md explains both.
+  differences: { endsBrokenChunks: true, lacksBrotli: true },
+}

@@ -1,0 +1,77 @@
+import { once } from 'node:events'
+import { connect, createServer } from 'node:net'
+import { fileURLToPath } from 'node:url'
+import { build } from 'esbuild'
+import { Miniflare } from 'miniflare'
+
+const ROOT = fileURLToPath(new URL('../..', import.meta.url))
+
+export const COORDINATOR = { FORESHORE: { className: 'ForeshoreCoordinator', useSQLite: true } }
+
+export const workerIn = (path) => `export * from './${path}'; export { default } from './${path}'`
+
+/** A Worker's source, bundled with the built package as Wrangler would, but with no Node modules to fall back on. */
+export async function bundleWorker(contents, options) {
+  const { outputFiles } = await build({
+    stdin: { contents, resolveDir: ROOT },
+    bundle: true,
+    write: false,
+    format: 'esm',
+    platform: 'neutral',
+    mainFields: ['module', 'main'],
+    conditions: ['workerd', 'worker'],
+    external: ['cloudflare:workers'],
+    ...options,
+  })
+  return outputFiles[0].text
+}
+
+/**
+ * Runs workerd. Each of `workers` has its `source`, and any more of Miniflare's options. Their `urls` lead straight to
+ * them, past the Worker that Miniflare puts in front, which changes codings.
+ */
+export async function startWorkerd(workers, shared) {
+  const settings = async ([name, { source, ...more }]) => ({
+    name,
+    modules: [{ type: 'ESModule', path: `${name}.js`, contents: await bundleWorker(source) }],
+    compatibilityDate: '2026-04-01',
+    compatibilityFlags: ['enable_request_signal'],
+    unsafeDirectSockets: [{ host: '127.0.0.1', port: 0 }],
+    ...more,
+  })
+  const printed = []
+  const miniflare = new Miniflare({
+    host: '127.0.0.1',
+    cf: false,
+    handleRuntimeStdio: (...streams) => streams.map((each) => each.on('data', (text) => printed.push(`${text}`))),
+    workers: await Promise.all(Object.entries(workers).map(settings)),
+    ...shared,
+  })
+  const [urls, fronts] = [{}, []]
+  const stop = async () => {
+    for (const front of fronts) front.close()
+    await miniflare.dispose()
+  }
+  try {
+    for (const name of Object.keys(workers)) {
+      fronts.push(await startFront(Number((await miniflare.unsafeGetDirectURL(name)).port)))
+      urls[name] = `http://127.0.0.1:${fronts.at(-1).address().port}`
+    }
+  } catch (error) {
+    await stop().catch(() => {})
+    throw new Error(`${error.message}\n${printed.join('')}`)
+  }
+  return { miniflare, urls, stop, printed: () => printed.join('') }
+}
+
+/** workerd notices that a client has left only by a reset, so a close is passed on as one. */
+async function startFront(port) {
+  const server = createServer({ noDelay: true }, (client) => {
+    const worker = connect({ host: '127.0.0.1', port, noDelay: true })
+    const leave = () => (worker.connecting || worker.destroyed ? worker.destroy() : worker.resetAndDestroy())
+    client.on('end', leave).on('error', leave).pipe(worker, { end: false })
+    worker.on('error', () => client.destroy()).pipe(client)
+  })
+  await once(server.listen(0, '127.0.0.1'), 'listening')
+  return server
+}
