@@ -1,10 +1,11 @@
-import { writeFileSync } from 'node:fs'
+import { existsSync, writeFileSync } from 'node:fs'
 import { findConfig } from '../config/find.ts'
 import { jsonSchema } from '../config/json-schema.ts'
 import { originSchema } from '../gateway/upstream/options.ts'
 import { urlOf } from '../http/address.ts'
 import { ForeshoreError, systemCode } from '../support/errors.ts'
 import { check, shown } from '../support/schema.ts'
+import { cloudflareStarter } from './cloudflare-starter.ts'
 import { type Command, parseFlags, usageError } from './command.ts'
 
 const SCHEMA_FILE = 'foreshore.schema.json'
@@ -59,6 +60,11 @@ export default {
 } satisfies Config
 `
 
+function starter(origin: string, isTyped: boolean | undefined): Record<string, string> {
+  if (isTyped) return { 'foreshore.config.ts': typedStarter(origin) }
+  return { [SCHEMA_FILE]: `${JSON.stringify(jsonSchema())}\n`, 'foreshore.yaml': yamlStarter(origin) }
+}
+
 export const init: Command = {
   help: `Usage: foreshore init [flags]
 
@@ -66,19 +72,22 @@ Writes a commented foreshore.yaml here, and its JSON Schema for editors. It neve
 
   --origin URL           The site or API to put it in front of (default localhost:3000)
   --typescript           Write foreshore.config.ts instead
+  --cloudflare           Write a Worker and its project for Wrangler instead
 
 Example:
   foreshore init --origin localhost:8080`,
 
   async run(args) {
-    const { flags, positionals } = parseFlags(args, { origin: 'text', typescript: 'switch' })
+    const { flags, positionals } = parseFlags(args, { origin: 'text', typescript: 'switch', cloudflare: 'switch' })
     if (positionals.length > 0) throw usageError(`${shown(positionals[0])} is not expected; init takes only flags`)
     const origin = urlOf(check(originSchema, flags.origin ?? 'localhost:3000', { root: '--origin' })).replace(/\/$/, '')
-    const existing = findConfig()
+    const files = flags.cloudflare ? cloudflareStarter(origin) : starter(origin, flags.typescript)
+    const existing = flags.cloudflare
+      ? ['wrangler.json', 'wrangler.toml', 'wrangler.jsonc', 'worker.ts'].find(existsSync)
+      : findConfig()
     if (existing) throw new ForeshoreError('data-directory', `${existing} is here already, and was left as it is`)
-    const files = flags.typescript
-      ? { 'foreshore.config.ts': typedStarter(origin) }
-      : { [SCHEMA_FILE]: `${JSON.stringify(jsonSchema())}\n`, 'foreshore.yaml': yamlStarter(origin) }
+    // Whoever has installed Foreshore here has these already.
+    const kept = ['package.json', '.gitignore'].filter((name) => existsSync(name) && delete files[name])
     for (const [name, content] of Object.entries(files)) {
       try {
         writeFileSync(name, content, { flag: name === SCHEMA_FILE ? 'w' : 'wx' })
@@ -86,7 +95,9 @@ Example:
         throw new ForeshoreError('data-directory', `Cannot write ${name} (${systemCode(cause)})`, { cause })
       }
     }
-    console.log(`Wrote ${Object.keys(files).join(' and ')}. Next: foreshore serve --watch`)
+    const install = kept.includes('package.json') ? 'npm install foreshore wrangler' : 'npm install'
+    const next = flags.cloudflare ? `${install}, and then npx wrangler dev` : 'foreshore serve --watch'
+    console.log(`Wrote ${new Intl.ListFormat('en-GB').format(Object.keys(files))}. Next: ${next}`)
     return 0
   },
 }

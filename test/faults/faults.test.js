@@ -3,7 +3,7 @@ import { hasEtcd } from '../support/etcd.js'
 import { hasRedis } from '../support/redis.js'
 import { violationsIn } from './checker.js'
 import { trial } from './trial.js'
-import { onDisk, onEtcd, onRedis, services } from './worlds.js'
+import { onDisk, onEtcd, onRedis, onWorkerd, services } from './worlds.js'
 
 const SHORT = { seed: Number(process.env.SEED ?? 9111), operations: 1000, deadline: 100_000 }
 const timeout = 120_000
@@ -12,6 +12,7 @@ for (const [name, world, isMissing] of [
   ['local()', onDisk, false],
   ['redis()', onRedis, !hasRedis],
   ['etcd()', onEtcd, !hasEtcd],
+  ['cloudflare()', onWorkerd, false],
 ]) {
   test.skipIf(isMissing)(`locks on ${name} hold under faults`, { timeout }, async () => {
     const { violations, faults } = await trial(world, SHORT)

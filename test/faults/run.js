@@ -4,9 +4,9 @@ import { parseArgs } from 'node:util'
 import { hasEtcd } from '../support/etcd.js'
 import { hasRedis } from '../support/redis.js'
 import { trial } from './trial.js'
-import { onDisk, onEtcd, onRedis } from './worlds.js'
+import { onDisk, onEtcd, onRedis, onWorkerd } from './worlds.js'
 
-const WORLDS = { 'local()': onDisk, 'redis()': onRedis, 'etcd()': onEtcd }
+const WORLDS = { 'local()': onDisk, 'redis()': onRedis, 'etcd()': onEtcd, 'cloudflare()': onWorkerd }
 const DEADLINE = 30 * 60_000
 
 const { values } = parseArgs({

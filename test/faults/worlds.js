@@ -8,12 +8,14 @@ import { FREE_PORTS, launchServer } from '../support/command.js'
 import { startEtcd } from '../support/etcd.js'
 import { startLossyProxy } from '../support/lossy-proxy.js'
 import { startRedis } from '../support/redis.js'
+import { COORDINATOR, startWorkerd } from '../support/workerd.js'
 
 const TOKEN = 'faults'
 
 /** Lock services behind a proxy that drops some replies, delays others, and holds some requests back. */
-export async function services({ flags, count = 1, tamper }, random, note) {
-  const launch = () => launchServer(['serve', ...FREE_PORTS, ...flags], { env: { FORESHORE_LOCK_TOKEN: TOKEN } })
+export async function services({ flags, count = 1, tamper, start }, random, note) {
+  const launch =
+    start ?? (() => launchServer(['serve', ...FREE_PORTS, ...flags], { env: { FORESHORE_LOCK_TOKEN: TOKEN } }))
   const servers = await Promise.all(Array.from({ length: count }, launch))
   async function beUnreliable() {
     if (random.chance(0.001)) await sleep(2500, note('request held back'), { ref: false })
@@ -83,4 +85,21 @@ export async function onEtcd(random, note) {
   }
   const direct = (index) => ({ etcd: { endpoints: cluster.urls.map((_, i) => cluster.urls[(i + index) % 3]) } })
   return withEngine(service, direct, faults, cluster.stop)
+}
+
+const LOCK_WORKER = `import { createGateway } from 'foreshore'
+import { cloudflare, worker } from 'foreshore/cloudflare'
+export { ForeshoreCoordinator } from 'foreshore/cloudflare'
+export default worker(createGateway({ backend: cloudflare(), routes: [{ path: '/', upstream: (c) => c.text('') }] }))`
+
+/** Miniflare ends workerd with SIGKILL. */
+export async function onWorkerd(random, note) {
+  const directory = mkdtempSync(join(tmpdir(), 'foreshore-faults-'))
+  async function start() {
+    const main = { source: LOCK_WORKER, durableObjects: COORDINATOR, bindings: { FORESHORE_LOCK_TOKEN: TOKEN } }
+    const { urls, stop } = await startWorkerd({ main }, { durableObjectsPersist: directory })
+    return { url: `${urls.main}/_foreshore`, stop }
+  }
+  const service = await services({ start }, random, note)
+  return { ...service, stop: () => service.stop().then(() => rmSync(directory, { recursive: true })) }
 }

@@ -1,0 +1,111 @@
+// A request on Workers can end at any moment, and takes its timers and streams with it.
+
+import { expect, test } from 'vitest'
+import { readText } from '../support/client.js'
+import { eventually } from '../support/wait.js'
+import { site } from './site.js'
+
+const CACHEABLE = { cc: 'max-age=60', body: 'firstlast' }
+
+/** With no `waitUntil` and no signal, a request ends as one does whose 30 seconds have run out. */
+const unanchored = (route = 'upstream') => ({
+  source: `const gateway = createGateway({ routes: [{ path: '/*', ${route} }], onError: (error) => console.error(error.stack) })
+  export default { fetch: (request) => gateway.fetch(request) }`,
+  compatibilityFlags: [],
+})
+
+function leavable(client, path) {
+  const controller = new AbortController()
+  const reply = client.fetch(path, { signal: controller.signal })
+  reply.catch(() => {})
+  return { reply, leave: () => controller.abort() }
+}
+
+test('with no bindings, a fetch goes on for those who wait when its own client leaves', async () => {
+  const source = "export default createGateway({ routes: [{ path: '/*', upstream }] })"
+  const { origin, a, printed } = await site({ a: { source, durableObjects: {} } })
+  const held = origin.hold('/slow', CACHEABLE)
+  const { leave } = leavable(a, '/slow')
+  await held.arrived
+  const during = a.get('/slow')
+  await a.get('/other')
+  leave()
+  await a.get('/other')
+  held.release()
+  expect([(await during).body, (await a.get('/slow')).cache, origin.count('/slow')]).toEqual(['firstlast', 'HIT', 1])
+  expect(printed()).toBe('')
+})
+
+test('when the request behind a fetch ends, one of those who wait takes over', async () => {
+  const { origin, a, printed } = await site({ a: unanchored() })
+  origin.reply('/slow', CACHEABLE)
+  const held = origin.hold('/slow')
+  const { leave } = leavable(a, '/slow')
+  await held.arrived
+  const during = a.get('/slow')
+  leave()
+  await held.closed
+  const replies = await Promise.all([during, a.get('/slow')])
+  expect([...replies.map(({ body }) => body), origin.count()]).toEqual(['firstlast', 'firstlast', 2])
+  expect(printed()).not.toContain('different request')
+})
+
+test('when the request behind a body ends, its other readers carry on from the origin', async () => {
+  const { origin, a } = await site({ a: unanchored() })
+  origin.reply('/a', CACHEABLE)
+  const started = origin.stream('/a', { cc: 'max-age=60', headers: { 'Content-Length': 9 } })
+  const leader = leavable(a, '/a')
+  ;(await started).write('first')
+  await leader.reply
+  const reader = (await a.fetch('/a')).body.getReader()
+  expect(await readText(reader, 'first')).toBe('first')
+  leader.leave()
+  expect(await readText(reader, 'last and no more')).toBe('last')
+  await eventually(async () => (await a.get('/a')).detail === 'memory')
+})
+
+test("a request that ends gives back its place in a pool's queue", async () => {
+  const route = 'cache: false, upstream: { targets: [upstream], maxConcurrent: 1, queue: { size: 0 } }'
+  const { origin, a } = await site({ a: unanchored(route) })
+  origin.reply('/a', CACHEABLE)
+  const held = origin.hold('/slow')
+  const { leave } = leavable(a, '/slow')
+  await held.arrived
+  expect((await a.get('/a')).status).toBe(503)
+  leave()
+  await eventually(async () => (await a.get('/a')).status === 200)
+})
+
+test('health checks go on from one request to the next', async () => {
+  const pool = "{ targets: [upstream], healthCheck: { path: '/health', interval: '100ms', unhealthyAfter: 1 } }"
+  const { origin, a } = await site({
+    a: `export default createGateway({ routes: [{ path: '/*', cache: false, upstream: ${pool} }], onError() {} })`,
+  })
+  origin.reply('/a', {})
+  for (const status of [200, 503, 200]) {
+    origin.reply('/health', { status })
+    const checks = origin.count('/health')
+    await eventually(async () => (await a.get('/a')).status === status && origin.count('/health') > checks)
+  }
+})
+
+test('remember and fetch refresh in the background, with no context given', async () => {
+  const { origin, a } = await site({
+    a: `const cache = createCache({ backend: cloudflare() })
+    const compute = async () => (await fetch(upstream + '/value')).text()
+    export default { fetch: async ({ url }) => url.endsWith('/value')
+      ? new Response(await cache.remember('k', { ttl: '1ms', staleWhileRevalidate: '1h' }, compute))
+      : cache.fetch(upstream + '/page') }`,
+  })
+  for (const path of ['/value', '/page']) {
+    origin.reply(path, { cc: 'max-age=0, stale-while-revalidate=600', body: 'old' })
+    await a.get(path)
+    const held = origin.hold(path, { cc: 'max-age=600', body: 'new' })
+    origin.reply(path, { cc: 'max-age=600', body: 'new' })
+    expect((await a.get(path)).body).toBe('old')
+    await held.arrived
+    held.release()
+    await eventually(async () => (await a.get(path)).body === 'new')
+  }
+  expect(origin.count('/page')).toBe(2)
+})
