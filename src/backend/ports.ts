@@ -35,6 +35,41 @@ export interface Store {
    */
   put(key: string, value: Uint8Array, options: { ttl: number; rank: number }): Promise<boolean>
   delete(key: string): Promise<void>
+  /** Only `foreshore/caches` needs a store that can list. */
+  readonly lists?: Lists | undefined
+}
+
+/**
+ * Named lists of short texts, in the order in which they were added. A name is 64 hexadecimal digits. A store may lose
+ * a list, but only the whole of it, and every node reads a write once that has resolved.
+ */
+export interface Lists {
+  /** The rows at one moment whose keys begin with `prefix`, oldest first. A prefix is empty or ends with a slash. */
+  read(list: string, prefix: string): Promise<ListRow[]>
+  /** One atomic step: it removes, adds, and then trims. Resolves with the rows that were removed, replaced or trimmed. */
+  write(list: string, change: ListChange): Promise<ListRow[]>
+  /** Whether the store still has a value under each of these keys. It does not count as a use. */
+  holds(keys: readonly string[]): Promise<boolean[]>
+}
+
+export interface ListRow {
+  /** One to three parts, each of 32 hexadecimal digits and a slash. */
+  readonly key: string
+  readonly text: string
+  /** What it counts for against `maxSize`. */
+  readonly size: number
+}
+
+export interface ListChange {
+  /** Where a `text` is given, the row goes only if it still has that text. */
+  readonly remove?: readonly { readonly key: string; readonly text?: string | undefined }[]
+  /**
+   * Each goes to the end, and replaces the row that has its key. With `ifAbsent`, that row stays as it is instead.
+   * A list is of no use once the `ttl` of every addition has passed, in milliseconds.
+   */
+  readonly add?: { readonly rows: readonly ListRow[]; readonly ttl: number; readonly ifAbsent?: boolean }
+  /** The oldest rows leave until the list is within both. */
+  readonly trim?: { readonly maxRows: number; readonly maxSize: number }
 }
 
 /** Holds the little that must be exact. Each concern is a member of its own, so an engine can serve some and not all. */

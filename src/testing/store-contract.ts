@@ -2,6 +2,7 @@ import type { Store } from '../backend/ports.ts'
 import { Checksum, randomHex } from '../support/digest.ts'
 import { MB, MINUTE } from '../support/units.ts'
 import { type ContractCase, casesOf, expectSame } from './contract.ts'
+import { listContract } from './list-contract.ts'
 
 const newKey = () => randomHex(32)
 const terms = (rank = 1) => ({ ttl: MINUTE, rank })
@@ -13,12 +14,17 @@ async function expectHeld(store: Store, key: string, expected: Uint8Array | unde
 }
 
 /**
- * The tests that every Store must pass. `open` gives one with room for 8 MB.
+ * The tests that every Store must pass. `open` gives one with room for 8 MB. With `lists: true`, it must be able
+ * to list as well.
  *
  * @example
  * for (const { name, run } of storeContract(() => myStore())) test(name, run)
  */
-export function storeContract(open: () => Store | Promise<Store>): ContractCase[] {
+export function storeContract(open: () => Store | Promise<Store>, { lists = false } = {}): ContractCase[] {
+  return [...valueCases(open), ...(lists ? listContract(open) : [])]
+}
+
+function valueCases(open: () => Store | Promise<Store>): ContractCase[] {
   return casesOf(open, {
     async 'has a name that Cache-Status can carry'(store) {
       expectSame(/^[a-z][\w-]*$/i.test(store.name), true, `Whether ${store.name} is a token`)

@@ -5,10 +5,11 @@ import { readUpTo } from '../../support/bytes.ts'
 import { randomHex } from '../../support/digest.ts'
 import { ForeshoreError } from '../../support/errors.ts'
 import { KB } from '../../support/units.ts'
-import type { BodyFile, BodyFiles, FileWriter, Store } from '../ports.ts'
+import type { BodyFile, BodyFiles, FileWriter, Lists, Store } from '../ports.ts'
 import { BlockWriter, readBlocks, sizeOnDisk } from './block-file.ts'
 import { isRunning } from './directory.ts'
 import type { Environment } from './environment.ts'
+import { localLists } from './lists.ts'
 import { Shelf } from './shelf.ts'
 
 /** A larger value gets a file. LMDB needs adjacent pages for each value, and never gives pages back to the system. */
@@ -25,6 +26,7 @@ export interface DiskOptions {
 export class DiskTier implements Store, BodyFiles {
   readonly name = 'disk'
   readonly largest: number
+  readonly lists: Lists
   readonly #largestValue: number
   readonly #folder: string
   readonly #shelf: Shelf
@@ -38,6 +40,7 @@ export class DiskTier implements Store, BodyFiles {
     this.largest = Math.min(maxObjectSize, this.#largestValue)
     const keptForFiles = Math.max(this.largest / 0.9, size / 4)
     this.#shelf = new Shelf(environment, { size, keptForFiles, onDropped: ({ name }) => void this.#remove(name) })
+    this.lists = { ...localLists(environment), holds: async (keys) => this.#shelf.holds(keys) }
   }
 
   async get(key: string): Promise<Uint8Array | undefined> {

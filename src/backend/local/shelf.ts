@@ -91,6 +91,13 @@ export class Shelf {
     })
   }
 
+  /** Unlike `get`, this does not count as a use. */
+  holds(keys: readonly string[]): boolean[] {
+    return this.#environment.read(() =>
+      keys.map((key) => (this.#item(Buffer.from(key, 'hex'))?.expiresAt ?? 0) > Date.now()),
+    )
+  }
+
   /** Whether an item refers to this file. Unlike `get`, this does not count as a use. */
   refersTo(key: string, name: string): boolean {
     return this.#environment.read(() => this.#item(Buffer.from(key, 'hex'))?.file?.name === name)

@@ -1,5 +1,6 @@
 import type { Store } from '../ports.ts'
 import { type Connection, Script } from './connection.ts'
+import { redisLists } from './lists.ts'
 
 const PUT = new Script(`
 if (tonumber(redis.call('HGET', KEYS[1], 'rank')) or 0) > tonumber(ARGV[1]) then return 0 end
@@ -7,7 +8,7 @@ redis.call('HSET', KEYS[1], 'rank', ARGV[1], 'value', ARGV[3])
 redis.call('PEXPIRE', KEYS[1], ARGV[2])
 return 1`)
 
-/** Each value is a hash of its rank and its bytes, and expires by itself. There is no index to outlive it. */
+/** Each value is a hash of its rank and its bytes, and expires by itself. */
 export function redisStore(connection: Connection, prefix: string): Store {
   const keyOf = (key: string) => `${prefix}entry:${key}`
   return {
@@ -19,6 +20,12 @@ export function redisStore(connection: Connection, prefix: string): Store {
     },
     async delete(key) {
       await connection.send((client) => client.unlink(keyOf(key)))
+    },
+    lists: {
+      ...redisLists(connection, prefix),
+      // One command for each, since in a cluster they are on different servers.
+      holds: (keys) =>
+        connection.send((client) => Promise.all(keys.map(async (key) => (await client.exists(keyOf(key))) === 1))),
     },
   }
 }

@@ -1,0 +1,141 @@
+import { listMembers } from '../http/fields.ts'
+import type { Put, Selection } from './entries.ts'
+import { httpMode } from './http-mode.ts'
+import { Intake, quotaExceeded } from './intake.ts'
+import type { Mode } from './mode.ts'
+import type { OpenCache } from './open-cache.ts'
+import { isRequest, Query, requestOf } from './query.ts'
+import { standardMode } from './standard-mode.ts'
+
+const FETCHES_AT_ONCE = 16
+
+type Input = RequestInfo | URL
+
+/** Runs one call of the API, at once, and turns what it throws into a rejection. */
+export type Call = <Result>(work: () => Promise<Result>) => Promise<Result>
+
+export function optionsOf<Options extends object>(options: Options | undefined | null): Partial<Options> {
+  if (options === undefined || typeof options === 'object') return options ?? {}
+  throw new TypeError('The options of a cache must be an object, such as { ignoreSearch: true }')
+}
+
+/** `none` for a request that nothing can match. */
+function selectionOf(request: Input, options: CacheQueryOptions | undefined): Selection | 'none' {
+  const { ignoreMethod, ignoreSearch, ignoreVary } = optionsOf(options)
+  const query = new Query(request)
+  return query.method === 'GET' || ignoreMethod ? { query, ignoreSearch, ignoreVary } : 'none'
+}
+
+function checkResponse(response: Response): void {
+  if (typeof response?.status !== 'number' || typeof response.headers?.get !== 'function') {
+    throw new TypeError('put takes a request and a Response')
+  }
+  const { status, type, headers, bodyUsed } = response
+  if (status === 206) throw new TypeError('A partial response (206) cannot be cached; fetch it without Range')
+  if (type !== 'error' && (status < 200 || status > 599)) throw new TypeError(`Status ${status} cannot be cached`)
+  if (listMembers(headers.get('vary') ?? '').includes('*')) throw new TypeError('A response with Vary: * cannot be cached')
+  if (bodyUsed || response.body?.locked) throw new TypeError('The body is already in use; put response.clone() first')
+}
+
+/** The Cache interface of the Service Workers standard. */
+export class StoredCache implements Cache {
+  readonly #cache: OpenCache
+  readonly #call: Call
+  readonly #mode: Mode
+
+  constructor(cache: OpenCache, call: Call) {
+    this.#cache = cache
+    this.#call = call
+    this.#mode = cache.settings.mode === 'http' ? httpMode : standardMode
+  }
+
+  get [Symbol.toStringTag](): string {
+    return 'Cache'
+  }
+
+  match(request: Input, options?: CacheQueryOptions): Promise<Response | undefined> {
+    return this.#call(async () => {
+      const selection = selectionOf(request, options)
+      if (selection === 'none') return undefined
+      const [first] = await this.#cache.use((entries) => entries.responses(selection, 1))
+      return first && this.#mode.present(first, this.#now(), selection.query)
+    })
+  }
+
+  matchAll(request?: Input, options?: CacheQueryOptions): Promise<readonly Response[]> {
+    return this.#call(async () => {
+      const selection = request === undefined ? undefined : selectionOf(request, options)
+      const found = selection === 'none' ? [] : await this.#cache.use((entries) => entries.responses(selection))
+      return Object.freeze(found.map((stored) => this.#mode.present(stored, this.#now())))
+    })
+  }
+
+  keys(request?: Input, options?: CacheQueryOptions): Promise<readonly Request[]> {
+    return this.#call(async () => {
+      const selection = request === undefined ? undefined : selectionOf(request, options)
+      const found = selection === 'none' ? [] : await this.#cache.use((entries) => entries.requests(selection))
+      return Object.freeze(found.map(requestOf))
+    })
+  }
+
+  delete(request: Input, options?: CacheQueryOptions): Promise<boolean> {
+    return this.#call(async () => {
+      const selection = selectionOf(request, options)
+      if (selection === 'none') return false
+      const ignoreVary = selection.ignoreVary ?? this.#mode.deletesAllVariants
+      return this.#cache.use((entries) => entries.delete({ ...selection, ignoreVary }))
+    })
+  }
+
+  put(request: Input, response: Response): Promise<void> {
+    return this.#call(async () => {
+      const query = Query.toStore(request)
+      checkResponse(response)
+      await this.#store(async (intake) => [await this.#mode.admit(query, response, { intake, now: this.#now() })])
+    })
+  }
+
+  add(request: Input): Promise<void> {
+    return this.addAll([request])
+  }
+
+  addAll(requests: Iterable<Input>): Promise<void> {
+    return this.#call(async () => {
+      if (typeof requests !== 'object' || !(Symbol.iterator in Object(requests))) {
+        throw new TypeError('addAll takes a list of requests; for one, use add')
+      }
+      const { maxEntries } = this.#cache.settings
+      const toFetch = Array.from(requests, (input) => {
+        const { url } = Query.toStore(input)
+        return new Request(isRequest(input) ? input : url)
+      })
+      if (toFetch.length > maxEntries) throw quotaExceeded('maxEntries', maxEntries)
+      await this.#store((intake) => this.#fetchAll(toFetch, intake))
+    })
+  }
+
+  async #fetchAll(requests: readonly Request[], intake: Intake): Promise<(Put | undefined)[]> {
+    const puts: (Put | undefined)[] = []
+    const queue = requests.entries()
+    const drain = async () => {
+      for (const [index, request] of queue) {
+        const response = await fetch(request, { signal: AbortSignal.any([request.signal, intake.signal]) })
+        if (!response.ok) throw new TypeError(`Request ${index + 1} got status ${response.status}, so none was cached`)
+        checkResponse(response)
+        puts[index] = await this.#mode.admit(new Query(request), response, { intake, now: this.#now() })
+      }
+    }
+    await Promise.all(Array.from({ length: FETCHES_AT_ONCE }, drain))
+    return puts
+  }
+
+  async #store(gather: (intake: Intake) => Promise<(Put | undefined)[]>): Promise<void> {
+    const { storage, maxSize } = this.#cache.settings
+    const puts = (await Intake.run(storage.clock, maxSize, gather)).filter((put) => put !== undefined)
+    if (puts.length > 0) await this.#cache.use((entries) => entries.put(puts))
+  }
+
+  #now(): number {
+    return this.#cache.settings.storage.clock.now()
+  }
+}

@@ -1,0 +1,232 @@
+import type { ListChange, ListRow } from '../backend/ports.ts'
+import { randomHex } from '../support/digest.ts'
+import { MINUTE } from '../support/units.ts'
+import { quotaExceeded } from './intake.ts'
+import type { Query } from './query.ts'
+import { FOR_EVER, inSlices, type Storage } from './storage.ts'
+import {
+  decodeResponse,
+  encodeResponse,
+  keyPart,
+  parseEntry,
+  type StoredEntry,
+  type StoredResponse,
+} from './stored-format.ts'
+
+/** How often a read starts again because a writer replaced what it had found. After that it is a miss. */
+const MAX_REREADS = 16
+const SWEEP_EVERY = MINUTE
+
+export interface Put {
+  readonly query: Query
+  readonly vary: readonly string[]
+  /** Without one, the request's earlier entries leave and nothing takes their place. */
+  readonly response?: StoredResponse
+  readonly expiresAt?: number
+}
+
+/** The entries for a request. `undefined` in its place stands for all of them. */
+export interface Selection extends CacheQueryOptions {
+  readonly query: Query
+}
+
+interface Found {
+  readonly row: ListRow
+  readonly entry: StoredEntry
+}
+
+export interface Home {
+  readonly storage: Storage
+  readonly list: string
+  readonly maxEntries: number
+  readonly maxSize: number
+  readonly afterPut?: () => Promise<void>
+}
+
+const valueKeys = (rows: readonly ListRow[]) => rows.flatMap(({ text }) => parseEntry(text)?.value ?? [])
+
+/**
+ * The entries of one cache: the standard's request response list. Responses are stored first, under keys that nobody
+ * knows, and one write to the list then makes them entries. So a batch is atomic, the order is that of the writes, and
+ * nobody holds a lock.
+ */
+export class Entries {
+  readonly #home: Home
+  readonly #storage: Storage
+  #sweptAt: number
+
+  constructor(home: Home) {
+    this.#home = home
+    this.#storage = home.storage
+    this.#sweptAt = home.storage.clock.now()
+  }
+
+  async requests(selection: Selection | undefined): Promise<StoredEntry[]> {
+    const found = await this.#select(selection)
+    const isHeld = await this.#storage.holds(found.map(({ entry }) => entry.value))
+    // One that was replaced meanwhile has no value either, but it was an entry when the list was read.
+    const lost = new Set(valueKeys(await this.#forget(found.filter((_, i) => !isHeld[i]).map(({ row }) => row))))
+    return found.map(({ entry }) => entry).filter(({ value }) => !lost.has(value))
+  }
+
+  async responses(selection: Selection | undefined, limit?: number): Promise<StoredResponse[]> {
+    const loaded = new Map<string, StoredResponse | undefined>()
+    const load = async ({ entry }: Found) => {
+      if (!loaded.has(entry.value)) {
+        const value = await this.#storage.get(entry.value)
+        loaded.set(entry.value, value && decodeResponse(value))
+      }
+      return loaded.get(entry.value)
+    }
+    for (let rereads = 0; ; rereads++) {
+      const responses: StoredResponse[] = []
+      const missing: ListRow[] = []
+      const found = await this.#select(selection)
+      if (limit === undefined) await inSlices(found, (slice) => Promise.all(slice.map(load)))
+      for (const each of found) {
+        if (responses.length === limit) break
+        const response = await load(each)
+        if (response) responses.push(response)
+        else missing.push(each.row)
+      }
+      const lost = await this.#forget(missing)
+      if (lost.length === missing.length || rereads === MAX_REREADS) return responses
+    }
+  }
+
+  async delete(selection: Selection): Promise<boolean> {
+    const remove = (await this.#select(selection)).map(({ row }) => ({ key: row.key }))
+    if (remove.length === 0) return false
+    const values = valueKeys(await this.#storage.write(this.#home.list, { remove }))
+    const isHeld = await this.#storage.holds(values)
+    await this.#storage.discard(values)
+    return isHeld.includes(true)
+  }
+
+  /** The standard's Batch Cache Operations, for puts. */
+  async put(puts: readonly Put[]): Promise<void> {
+    const { maxEntries, maxSize, afterPut } = this.#home
+    const drafts = await this.#draft(puts)
+    const rows = drafts.map(({ row }) => row)
+    if (rows.reduce((total, { size }) => total + size, 0) > maxSize) throw quotaExceeded('maxSize', maxSize)
+
+    let replaced: ListRow[]
+    try {
+      await inSlices(drafts, (slice) =>
+        allFinished(slice.map(({ key, value, ttl }) => this.#storage.put(key, value, ttl))),
+      )
+      const [isHeld, matched] = await Promise.all([this.#storage.holds(valueKeys(rows)), this.#matchedBy(puts)])
+      if (isHeld.includes(false)) {
+        throw new DOMException('The backend has no room for this; give it a larger size', 'QuotaExceededError')
+      }
+      replaced = matched
+    } catch (error) {
+      await this.#storage.discard(valueKeys(rows))
+      throw error
+    }
+    // If this write fails it may still have taken effect, so the values must stay.
+    await this.#change({
+      remove: replaced.map(({ key }) => ({ key })),
+      add: { rows, ttl: drafts.reduce((longest, { ttl }) => Math.max(longest, ttl), 0) },
+      trim: { maxRows: maxEntries, maxSize },
+    })
+    // A writer that raced with this one replaces its row if both vary alike. If not, the later one must see to it.
+    const overtaken = this.#matchedBy(puts, new Set(valueKeys(rows))).then((earlier) => this.#forget(earlier))
+    await Promise.all([overtaken, afterPut?.(), this.#sweep(puts)])
+  }
+
+  async clear(): Promise<void> {
+    await this.#change({ trim: { maxRows: 0, maxSize: 0 } })
+  }
+
+  /** A cache in `storage` with the newest of these entries, up to `size` bytes. */
+  async copyTo(storage: Storage, size: number): Promise<Entries> {
+    const { list, maxEntries, maxSize } = this.#home
+    let room = size
+    const newest = (await this.#select(undefined)).toReversed().filter(({ row }) => {
+      room -= row.size
+      return room >= 0
+    })
+    const copy = async ({ entry }: Found) => {
+      const value = await this.#storage.get(entry.value)
+      if (value) await storage.put(entry.value, value, FOR_EVER)
+    }
+    await inSlices(newest, (slice) => Promise.all(slice.map(copy)))
+    await storage.write(list, { add: { rows: newest.map(({ row }) => row).reverse(), ttl: FOR_EVER } })
+    return new Entries({ storage, list, maxEntries, maxSize })
+  }
+
+  async #draft(puts: readonly Put[]) {
+    const drafts = []
+    const added = new Map<string, Pick<StoredEntry, 'variant'>[]>()
+    for (const { query, vary, response, expiresAt } of puts) {
+      const [prefix, variant] = [await query.prefix(), await query.variantFor(vary)]
+      const siblings = added.get(prefix) ?? []
+      for (const sibling of siblings) {
+        if (await query.selects(sibling)) {
+          throw new DOMException('addAll was given two requests for the same entry', 'InvalidStateError')
+        }
+      }
+      added.set(prefix, [...siblings, { variant }])
+      if (!response) continue
+
+      const [key, value] = [randomHex(32), encodeResponse(response)]
+      const entry: StoredEntry = { ...query.describe(this.#storage), variant, value: key, expiresAt }
+      const text = JSON.stringify(entry)
+      const row = { key: prefix + (await keyPart(variant)), text, size: text.length + value.length }
+      const ttl = expiresAt === undefined ? FOR_EVER : Math.max(1, expiresAt - this.#storage.clock.now())
+      drafts.push({ key, value, ttl, row })
+    }
+    return drafts
+  }
+
+  /** The rows that these requests match. With `own`, only those that are older than one of these values. */
+  async #matchedBy(puts: readonly Put[], own?: ReadonlySet<string>): Promise<ListRow[]> {
+    const matchedByOne = async ({ query }: Put) => {
+      const found = await this.#select({ query })
+      const isOwn = ({ entry }: Found) => own?.has(entry.value)
+      return (own ? found.slice(0, Math.max(0, found.findIndex(isOwn))) : found).map(({ row }) => row)
+    }
+    return (await inSlices(puts, (slice) => Promise.all(slice.map(matchedByOne)))).flat()
+  }
+
+  /** The standard's Query Cache. It removes the expired and damaged rows that it meets. */
+  async #select(selection: Selection | undefined): Promise<Found[]> {
+    const rows = await this.#storage.read(this.#home.list, (await selection?.query.prefix(selection)) ?? '')
+    const now = this.#storage.clock.now()
+    const found: Found[] = []
+    const dead: ListRow[] = []
+    for (const row of rows) {
+      const entry = parseEntry(row.text)
+      if (!entry || (entry.expiresAt !== undefined && entry.expiresAt <= now)) dead.push(row)
+      else if (!selection || selection.ignoreVary || (await selection.query.selects(entry))) found.push({ row, entry })
+    }
+    await this.#forget(dead)
+    return found
+  }
+
+  /** Otherwise expired entries that nobody asks for would push out fresh ones. */
+  async #sweep(puts: readonly Put[]): Promise<void> {
+    const now = this.#storage.clock.now()
+    if (now < this.#sweptAt + SWEEP_EVERY || puts.every(({ expiresAt }) => expiresAt === undefined)) return
+    this.#sweptAt = now
+    await this.#select(undefined)
+  }
+
+  /** Removes those of the rows that nobody has replaced, and resolves with them. */
+  async #forget(rows: readonly ListRow[]): Promise<ListRow[]> {
+    return rows.length === 0 ? [] : this.#change({ remove: rows })
+  }
+
+  async #change(change: ListChange): Promise<ListRow[]> {
+    const left = await this.#storage.write(this.#home.list, change)
+    await this.#storage.discard(valueKeys(left))
+    return left
+  }
+}
+
+/** Like `Promise.all`, but it waits for the rest when one fails, so that what they wrote can be taken back. */
+async function allFinished<Result>(promises: Promise<Result>[]): Promise<Result[]> {
+  await Promise.allSettled(promises)
+  return Promise.all(promises)
+}

@@ -1,0 +1,56 @@
+import { type Body, concat, isStream, iterate } from '../support/bytes.ts'
+import { type Clock, within } from '../support/clock.ts'
+import { hasCode } from '../support/errors.ts'
+import { MINUTE } from '../support/units.ts'
+
+const DEADLINE = 5 * MINUTE
+
+export function quotaExceeded(option: 'maxSize' | 'maxEntries', bound: number): DOMException {
+  return new DOMException(`This would not fit in an empty cache; raise ${option} from ${bound}`, 'QuotaExceededError')
+}
+
+/** The arrival of the bodies for one `put` or `addAll`, within the cache's size and a deadline. */
+export class Intake {
+  readonly #controller = new AbortController()
+  readonly #maxSize: number
+  #size = 0
+
+  /** When `work` fails or its time is up, what is still arriving is called off. */
+  static async run<Result extends object>(clock: Clock, maxSize: number, work: (intake: Intake) => Promise<Result>): Promise<Result> {
+    const intake = new Intake(maxSize)
+    try {
+      const result = await within(clock, DEADLINE, work(intake))
+      if (!result) throw new DOMException('The response did not arrive in 5 minutes', 'TimeoutError')
+      return result
+    } catch (error) {
+      intake.#controller.abort(error)
+      throw error
+    }
+  }
+
+  private constructor(maxSize: number) {
+    this.#maxSize = maxSize
+  }
+
+  get signal(): AbortSignal {
+    return this.#controller.signal
+  }
+
+  async read(body: Body): Promise<Uint8Array | null> {
+    if (!isStream(body)) return body
+    const chunks: Uint8Array[] = []
+    this.signal.addEventListener('abort', body.cancel)
+    try {
+      for await (const chunk of iterate(body)) {
+        this.#size += chunk.length
+        if (this.#size > this.#maxSize) throw quotaExceeded('maxSize', this.#maxSize)
+        chunks.push(chunk)
+      }
+      return concat(chunks)
+    } catch (error) {
+      throw hasCode(error, 'incomplete-body') ? new TypeError(error.message) : error
+    } finally {
+      this.signal.removeEventListener('abort', body.cancel)
+    }
+  }
+}

@@ -1,0 +1,50 @@
+import { FOR_EVER, type Storage } from './storage.ts'
+import { keyPart, listName, parseName, type StoredName } from './stored-format.ts'
+
+/** In one backend. */
+export const MAX_CACHES = 1000
+const MAX_NAME_LENGTH = 1024
+
+let lastCreatedAt = 0
+
+// The standard's name to cache map. Each backend lists the caches that it holds, so that whoever shares it knows them.
+
+export async function hasName(storage: Storage, name: string): Promise<boolean> {
+  return (await storage.read(await listName('names'), await keyPart(name))).length > 0
+}
+
+export async function addName(storage: Storage, name: string): Promise<void> {
+  if (name.length > MAX_NAME_LENGTH) {
+    throw new DOMException(`A cache's name may have at most ${MAX_NAME_LENGTH} characters`, 'QuotaExceededError')
+  }
+  if (await hasName(storage, name)) return
+  const list = await listName('names')
+  if ((await storage.read(list, '')).length >= MAX_CACHES) {
+    throw new DOMException(`The backend has ${MAX_CACHES} caches already; delete some`, 'QuotaExceededError')
+  }
+  // In microseconds, and never twice the same, so that it orders caches that are in different backends.
+  lastCreatedAt = Math.max(lastCreatedAt + 1, Date.now() * 1000)
+  const text = JSON.stringify({ name, createdAt: lastCreatedAt } satisfies StoredName)
+  await storage.write(list, { add: { rows: [{ key: await keyPart(name), text, size: 0 }], ttl: FOR_EVER, ifAbsent: true } })
+}
+
+export async function removeName(storage: Storage, name: string): Promise<boolean> {
+  return (await storage.write(await listName('names'), { remove: [{ key: await keyPart(name) }] })).length > 0
+}
+
+/** Oldest first. `homeOf` tells which backend a name belongs to: another program may have put it elsewhere. */
+export async function allNames(storages: readonly Storage[], homeOf: (name: string) => Storage): Promise<string[]> {
+  const namesIn = async (storage: Storage) => {
+    const names = (await storage.read(await listName('names'), '')).flatMap(({ text }) => parseName(text) ?? [])
+    // Within a backend the list has the order, whatever the clocks of its writers said.
+    let latest = 0
+    return names
+      .filter(({ name }) => homeOf(name) === storage)
+      .map(({ name, createdAt }) => {
+        latest = Math.max(latest, createdAt)
+        return { name, createdAt: latest }
+      })
+  }
+  const names = (await Promise.all(storages.map(namesIn))).flat()
+  return names.sort((a, b) => a.createdAt - b.createdAt).map(({ name }) => name)
+}

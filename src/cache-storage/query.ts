@@ -1,0 +1,101 @@
+import { fieldsOf, headersOf } from '../cache/web.ts'
+import { type Fields, fieldLines, filterFields, getField } from '../http/fields.ts'
+import { randomHex } from '../support/digest.ts'
+import { keyPart, type StoredEntry } from './stored-format.ts'
+
+/** A credential can go by any name, so only fields that are known to hold none are written out. */
+const HARMLESS =
+  /^(accept(-charset|-encoding|-language)?|cache-control|content-(language|type)|origin|pragma|range|save-data|sec-(ch-ua|fetch)[a-z-]*|user-agent)$/
+
+/** The entry behind each Request that `keys` gave, which stands in for the fields that such a Request lacks. */
+const listed = new WeakMap<object, StoredEntry>()
+
+/** A Request of any class: servers and frameworks put their own in place of the global one. */
+export function isRequest(input: unknown): input is Request {
+  const { url, method, headers } = Object(input) as Partial<Request>
+  return typeof url === 'string' && typeof method === 'string' && typeof headers?.get === 'function'
+}
+
+export function requestOf(entry: StoredEntry): Request {
+  const request = new Request(entry.url, { headers: headersOf(entry.fields) })
+  listed.set(request, entry)
+  return request
+}
+
+/** A request as the cache sees it, fixed at the moment of the call. */
+export class Query {
+  readonly url: string
+  readonly method: string
+  readonly fields: Fields
+  readonly #source: StoredEntry | undefined
+  readonly #digests = new Map<string, Promise<string | null>>()
+
+  constructor(input: RequestInfo | URL) {
+    const request = isRequest(input) ? input : undefined
+    const given = request?.url ?? `${input}`
+    // The messages leave the URL out, since it can hold a secret.
+    if (!URL.canParse(given)) throw new TypeError('A cache takes a Request or an absolute URL, such as https://host/path')
+    const { href, username, password } = new URL(given)
+    if (username || password) throw new TypeError('A cache cannot take a URL with a user or password in it')
+    this.url = href
+    this.method = request?.method ?? 'GET'
+    this.fields = request ? fieldsOf(request.headers) : []
+    this.#source = request && listed.get(request)
+  }
+
+  /** A request for which nothing can be stored is a TypeError. */
+  static toStore(input: RequestInfo | URL): Query {
+    const query = new Query(input)
+    if (!/^https?:/.test(query.url)) throw new TypeError('Only http:// and https:// URLs can be cached')
+    if (query.method !== 'GET') throw new TypeError(`Only GET requests can be cached, and this is a ${query.method}`)
+    return query
+  }
+
+  /** Whether it had this field, even if that was not written out. */
+  has(name: string): boolean {
+    return getField(this.fields, name) !== undefined || this.#source?.withheld.includes(name) === true
+  }
+
+  /** What the keys of the rows for its URL begin with. The fragment never counts. */
+  async prefix({ ignoreSearch }: CacheQueryOptions = {}): Promise<string> {
+    const path = await keyPart(this.#upTo(/[?#]/))
+    return ignoreSearch ? path : path + (await keyPart(this.#upTo(/#/)))
+  }
+
+  /** Whether it has the same value as the entry's request in every field that the entry varies on. */
+  async selects({ variant }: Pick<StoredEntry, 'variant'>): Promise<boolean> {
+    for (const [name, digest] of variant) if ((await this.#digestOf(name)) !== digest) return false
+    return true
+  }
+
+  variantFor(names: readonly string[]): Promise<StoredEntry['variant']> {
+    return Promise.all(names.map(async (name) => [name, await this.#digestOf(name)]))
+  }
+
+  /** What may be kept of it. */
+  describe({ isPersistent }: { isPersistent: boolean }): Pick<StoredEntry, 'url' | 'fields' | 'withheld'> {
+    const mayKeep = (name: string) => !isPersistent || HARMLESS.test(name)
+    const names = Array.from(fieldLines(this.fields), ([name]) => name)
+    const withheld = new Set([...names.filter((name) => !mayKeep(name)), ...(this.#source?.withheld ?? [])])
+    return { url: this.url, fields: filterFields(this.fields, mayKeep), withheld: [...withheld] }
+  }
+
+  #digestOf(name: string): Promise<string | null> {
+    const digest = this.#digests.get(name) ?? this.#computeDigest(name)
+    this.#digests.set(name, digest)
+    return digest
+  }
+
+  async #computeDigest(name: string): Promise<string | null> {
+    const value = getField(this.fields, name)
+    // With the path in it, one credential cannot be followed from one resource to another.
+    if (value !== undefined) return keyPart([this.#upTo(/[?#]/), name, value])
+    if (!this.has(name)) return null
+    // Taken for absent, it would file one user's response under the anonymous request. If unknown, it matches nobody.
+    return this.#source?.variant.find(([known]) => known === name)?.[1] ?? randomHex(16)
+  }
+
+  #upTo(mark: RegExp): string {
+    return this.url.split(mark, 1)[0] as string
+  }
+}

@@ -1,0 +1,99 @@
+import { memoryStore } from '../backend/memory/store.ts'
+import type { Backend, ListChange, ListRow, Lists, Store } from '../backend/ports.ts'
+import { type Clock, withinDeadline } from '../support/clock.ts'
+import { ForeshoreError, reasonOf } from '../support/errors.ts'
+import { DAY, SECOND } from '../support/units.ts'
+
+export const STORE_DEADLINE = 5 * SECOND
+
+/** Stores want an end to everything, and Redis evicts only what has one. */
+export const FOR_EVER = 3650 * DAY
+
+const storages = new WeakMap<Backend, Storage>()
+
+/** A store that can list, with a deadline on every call. */
+export class Storage {
+  readonly clock: Clock
+  /** What it is given can be read outside this process. */
+  readonly isPersistent: boolean
+  readonly #store: Store
+  readonly #lists: Lists
+
+  /** The farthest tier that can list, since that is the one which most nodes share. */
+  static of(backend: Backend, option: string): Storage {
+    const { stores, memorySize, clock } = backend
+    const store = stores.findLast(({ lists }) => lists)
+    if (stores.length > 0 && !store) {
+      const names = stores.map(({ name }) => name).join(', ')
+      const fix = 'give memory(), local() or redis(), or a store that has `lists`'
+      throw new ForeshoreError('invalid-options', `${option}: none of its stores (${names}) can list; ${fix}`)
+    }
+    const storage =
+      storages.get(backend) ??
+      (store?.lists ? new Storage(store, store.lists, clock, true) : Storage.inMemory(memorySize, clock))
+    storages.set(backend, storage)
+    return storage
+  }
+
+  static inMemory(size: number, clock: Clock): Storage {
+    const store = memoryStore(size)
+    return new Storage(store, store.lists, clock, false)
+  }
+
+  private constructor(store: Store, lists: Lists, clock: Clock, isPersistent: boolean) {
+    this.#store = store
+    this.#lists = lists
+    this.clock = clock
+    this.isPersistent = isPersistent
+  }
+
+  get(key: string): Promise<Uint8Array | undefined> {
+    return this.#call(() => this.#store.get(key))
+  }
+
+  /** Each key is written once, so ranks have nothing to decide. */
+  put(key: string, value: Uint8Array, ttl: number): Promise<boolean> {
+    return this.#call(() => this.#store.put(key, value, { ttl, rank: 0 }))
+  }
+
+  /** For values that no row refers to. If this fails, they leave by eviction. */
+  async discard(keys: readonly string[]): Promise<void> {
+    await inSlices(keys, (slice) => this.#call(() => Promise.all(slice.map((key) => this.#store.delete(key))))).catch(
+      () => {},
+    )
+  }
+
+  holds(keys: readonly string[]): Promise<boolean[]> {
+    return inSlices(keys, (slice) => this.#call(() => this.#lists.holds(slice)))
+  }
+
+  read(list: string, prefix: string): Promise<ListRow[]> {
+    return this.#call(() => this.#lists.read(list, prefix))
+  }
+
+  write(list: string, change: ListChange): Promise<ListRow[]> {
+    return this.#call(() => this.#lists.write(list, change))
+  }
+
+  async #call<Result>(work: () => Promise<Result>): Promise<Result> {
+    try {
+      return await (this.isPersistent ? withinDeadline(STORE_DEADLINE, work()) : work())
+    } catch (cause) {
+      throw new ForeshoreError('store-failed', `The ${this.#store.name} store failed${reasonOf(cause)}`, { cause })
+    }
+  }
+}
+
+const SLICE = 256
+
+/** Keeps a large cache from putting all its calls to a store at once. */
+export async function inSlices<Item, Result>(
+  items: readonly Item[],
+  work: (slice: readonly Item[]) => Promise<Result[]>,
+): Promise<Result[]> {
+  const results: Result[] = []
+  for (let start = 0; start < items.length; start += SLICE) {
+    results.push(...(await work(items.slice(start, start + SLICE))))
+  }
+  return results
+}

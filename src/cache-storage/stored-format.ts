@@ -1,0 +1,86 @@
+// An entry is a row in its cache's list, which has the request, and a value in the store, which has the response.
+
+import * as v from 'valibot'
+import type { Fields } from '../http/fields.ts'
+import { concat } from '../support/bytes.ts'
+import { Checksum, sha256 } from '../support/digest.ts'
+
+/** It is part of every list's name, so that no version meets another's rows. */
+const FORMAT = 1
+const CHECKSUM_LENGTH = 14
+const NEWLINE = 10
+
+export function listName(...parts: string[]): Promise<string> {
+  return sha256(JSON.stringify(['caches', FORMAT, ...parts]))
+}
+
+/** One part of a row's key. */
+export async function keyPart(of: unknown): Promise<string> {
+  return `${(await sha256(JSON.stringify(of))).slice(0, 32)}/`
+}
+
+const texts = v.array(v.string())
+
+const entrySchema = v.object({
+  url: v.string(),
+  fields: texts,
+  /** The names of the request's other fields. */
+  withheld: texts,
+  /** Each field that the response varies on, with a digest of its value, or null if the request had none. */
+  variant: v.array(v.tuple([v.string(), v.nullable(v.string())])),
+  /** The key of the response in the store. */
+  value: v.string(),
+  expiresAt: v.optional(v.number()),
+})
+
+export type StoredEntry = v.InferOutput<typeof entrySchema>
+
+const nameSchema = v.object({ name: v.string(), createdAt: v.number() })
+
+export type StoredName = v.InferOutput<typeof nameSchema>
+
+const headSchema = v.object({
+  status: v.number(),
+  statusText: v.string(),
+  fields: texts,
+  /** What only a Response from `fetch` has. */
+  fetched: v.optional(v.object({ url: v.string(), type: v.string(), redirected: v.boolean() })),
+  /** When its age was zero. */
+  bornAt: v.optional(v.number()),
+})
+
+export interface StoredResponse extends Omit<v.InferOutput<typeof headSchema>, 'fields'> {
+  readonly fields: Fields
+  readonly body: Uint8Array | null
+}
+
+function parse<Schema extends v.GenericSchema>(schema: Schema, json: string): v.InferOutput<Schema> | undefined {
+  try {
+    return v.parse(schema, JSON.parse(json))
+  } catch {
+    return undefined
+  }
+}
+
+export const parseEntry = (text: string) => parse(entrySchema, text)
+export const parseName = (text: string) => parse(nameSchema, text)
+
+const checksumOf = (value: Uint8Array) => String(new Checksum().add(value.subarray(CHECKSUM_LENGTH)))
+
+/** A checksum of the rest, the head as JSON and, if there is a body, a newline and the body. */
+export function encodeResponse({ body, ...head }: StoredResponse): Uint8Array {
+  const start = new TextEncoder().encode(' '.repeat(CHECKSUM_LENGTH) + JSON.stringify(head))
+  const value = body ? concat([start, Uint8Array.of(NEWLINE), body]) : start
+  value.set(new TextEncoder().encode(checksumOf(value)))
+  return value
+}
+
+/** `undefined` for a value that is damaged. */
+export function decodeResponse(value: Uint8Array): StoredResponse | undefined {
+  const text = (start: number, end?: number) => new TextDecoder().decode(value.subarray(start, end))
+  if (text(0, CHECKSUM_LENGTH) !== checksumOf(value)) return undefined
+  const split = value.indexOf(NEWLINE)
+  const head = parse(headSchema, text(CHECKSUM_LENGTH, split < 0 ? undefined : split))
+  // A copy, since some runtimes hand a Response's reader the very bytes that it was made from.
+  return head && { ...head, body: split < 0 ? null : concat([value.subarray(split + 1)]) }
+}
