@@ -33,7 +33,8 @@ function checkResponse(response: Response): void {
   const { status, type, headers, bodyUsed } = response
   if (status === 206) throw new TypeError('A partial response (206) cannot be cached; fetch it without Range')
   if (type !== 'error' && (status < 200 || status > 599)) throw new TypeError(`Status ${status} cannot be cached`)
-  if (listMembers(headers.get('vary') ?? '').includes('*')) throw new TypeError('A response with Vary: * cannot be cached')
+  if (listMembers(headers.get('vary') ?? '').includes('*'))
+    throw new TypeError('A response with Vary: * cannot be cached')
   if (bodyUsed || response.body?.locked) throw new TypeError('The body is already in use; put response.clone() first')
 }
 

@@ -1,4 +1,4 @@
-import { type Body, concat, isStream, iterate } from '../support/bytes.ts'
+import { type Body, type ByteStream, concat, isStream, iterate } from '../support/bytes.ts'
 import { type Clock, within } from '../support/clock.ts'
 import { hasCode } from '../support/errors.ts'
 import { MINUTE } from '../support/units.ts'
@@ -12,11 +12,16 @@ export function quotaExceeded(option: 'maxSize' | 'maxEntries', bound: number): 
 /** The arrival of the bodies for one `put` or `addAll`, within the cache's size and a deadline. */
 export class Intake {
   readonly #controller = new AbortController()
+  readonly #bodies = new Set<ByteStream>()
   readonly #maxSize: number
   #size = 0
 
   /** When `work` fails or its time is up, what is still arriving is called off. */
-  static async run<Result extends object>(clock: Clock, maxSize: number, work: (intake: Intake) => Promise<Result>): Promise<Result> {
+  static async run<Result extends object>(
+    clock: Clock,
+    maxSize: number,
+    work: (intake: Intake) => Promise<Result>,
+  ): Promise<Result> {
     const intake = new Intake(maxSize)
     try {
       const result = await within(clock, DEADLINE, work(intake))
@@ -24,6 +29,7 @@ export class Intake {
       return result
     } catch (error) {
       intake.#controller.abort(error)
+      for (const body of intake.#bodies) body.cancel()
       throw error
     }
   }
@@ -39,7 +45,7 @@ export class Intake {
   async read(body: Body): Promise<Uint8Array | null> {
     if (!isStream(body)) return body
     const chunks: Uint8Array[] = []
-    this.signal.addEventListener('abort', body.cancel)
+    this.#bodies.add(body)
     try {
       for await (const chunk of iterate(body)) {
         this.#size += chunk.length
@@ -50,7 +56,7 @@ export class Intake {
     } catch (error) {
       throw hasCode(error, 'incomplete-body') ? new TypeError(error.message) : error
     } finally {
-      this.signal.removeEventListener('abort', body.cancel)
+      this.#bodies.delete(body)
     }
   }
 }

@@ -25,7 +25,9 @@ export async function addName(storage: Storage, name: string): Promise<void> {
   // In microseconds, and never twice the same, so that it orders caches that are in different backends.
   lastCreatedAt = Math.max(lastCreatedAt + 1, Date.now() * 1000)
   const text = JSON.stringify({ name, createdAt: lastCreatedAt } satisfies StoredName)
-  await storage.write(list, { add: { rows: [{ key: await keyPart(name), text, size: 0 }], ttl: FOR_EVER, ifAbsent: true } })
+  await storage.write(list, {
+    add: { rows: [{ key: await keyPart(name), text, size: 0 }], ttl: FOR_EVER, ifAbsent: true },
+  })
 }
 
 export async function removeName(storage: Storage, name: string): Promise<boolean> {

@@ -34,7 +34,8 @@ export class Query {
     const request = isRequest(input) ? input : undefined
     const given = request?.url ?? `${input}`
     // The messages leave the URL out, since it can hold a secret.
-    if (!URL.canParse(given)) throw new TypeError('A cache takes a Request or an absolute URL, such as https://host/path')
+    if (!URL.canParse(given))
+      throw new TypeError('A cache takes a Request or an absolute URL, such as https://host/path')
     const { href, username, password } = new URL(given)
     if (username || password) throw new TypeError('A cache cannot take a URL with a user or password in it')
     this.url = href

@@ -20,7 +20,8 @@ function keepsBothContracts(fleet) {
     return backend
   }
   const pair = (make = fleet()) => [opened(make).coordinator, opened(make).coordinator]
-  for (const { name, run } of storeContract(() => opened(fleet()).stores[0], { lists: true })) test(`store: ${name}`, run)
+  for (const { name, run } of storeContract(() => opened(fleet()).stores[0], { lists: true }))
+    test(`store: ${name}`, run)
   for (const { name, run } of coordinatorContract(() => pair(), PARTS)) test(`coordinator: ${name}`, run)
 }
 

@@ -5,24 +5,24 @@ import { afterAll, beforeAll, describe, expect, test } from 'vitest'
 import { createCaches } from '../../src/cache-storage/index.ts'
 import { startOrigin } from '../support/origin.js'
 import { play } from './play.js'
+import { joined, mostly, partial, slowRuns, some, step, stepsOf } from './steps.js'
 
 const executablePath = spawnSync('sh', ['-c', 'command -v chromium || command -v chromium-browser'], {
   encoding: 'utf8',
 }).stdout?.trim()
 if (!executablePath && process.env.CI) throw new Error('chromium is missing, and in CI its tests may not be skipped')
 
-const some = (...choices) => fc.constantFrom(...choices)
-const mostly = (usual, rare) => fc.oneof({ arbitrary: usual, weight: 9 }, rare)
-const partial = (members) => fc.record(members, { requiredKeys: [] })
-
 const name = some('one', 'two', '', 'One')
 const cache = some(0, 0, 0, 1)
 const url = mostly(
-  fc.tuple(some('/a', '/a', '/b'), some('', '', '?', '?x=1'), some('', '', '#top')).map((parts) => parts.join('')),
+  joined(some('/a', '/a', '/b'), some('', '', '?', '?x=1'), some('', '', '#top')),
   some('ftp://127.0.0.1/a', 'http://', '/missing', '/star', '/moved', '/c/../a'),
 )
 const headers = partial({ 'x-shape': some('round', 'square', ''), 'x-size': some('1', '2') })
-const request = fc.record({ url, method: mostly(some('GET'), some('HEAD', 'POST')), headers }, { requiredKeys: ['url'] })
+const request = fc.record(
+  { url, method: mostly(some('GET'), some('HEAD', 'POST')), headers },
+  { requiredKeys: ['url'] },
+)
 const flags = { ignoreSearch: fc.boolean(), ignoreMethod: fc.boolean(), ignoreVary: fc.boolean() }
 const options = partial(flags)
 const response = fc.record({
@@ -36,19 +36,26 @@ const response = fc.record({
     'set-cookie': some('id=1'),
   }),
 })
-const step = (weight, calls, members) => ({ weight, arbitrary: fc.record({ call: some(...calls), ...members }) })
-const steps = fc.array(
-  fc.oneof(
-    step(10, ['put'], { cache, request, response }),
-    step(8, ['match', 'matchAll', 'keys', 'delete'], { cache, request, options }),
-    step(2, ['keys', 'matchAll'], { cache }),
-    step(1, ['add'], { cache, request }),
-    step(1, ['addAll'], { cache, requests: fc.array(request, { maxLength: 3 }) }),
-    step(1, ['open'], { cache, name }),
-    step(2, ['caches.has', 'caches.delete', 'caches.keys'], { name }),
-    step(2, ['caches.match'], { request, options: partial({ ...flags, cacheName: name }) }),
-  ),
-  { minLength: 30, maxLength: 50 },
+// The first two differences below are kept out of the random steps: a URL is always stored with the same fields,
+// whatever it is asked for with, and addAll gets no fragments. model.test.js has several variants of a URL.
+const stored = request.map(({ url, method }) => ({
+  url,
+  method,
+  headers: url.includes('x=1') ? {} : { 'x-shape': url.includes('/a') ? 'round' : '', 'x-size': '1' },
+}))
+const batch = fc.array(
+  stored.map((each) => ({ ...each, url: each.url.split('#')[0] })),
+  { maxLength: 3 },
+)
+const steps = stepsOf(
+  step(8, ['put'], { cache, request: stored, response }),
+  step(8, ['match', 'matchAll', 'keys', 'delete'], { cache, request, options }),
+  step(2, ['keys', 'matchAll'], { cache }),
+  step(1, ['add'], { cache, request: stored }),
+  step(1, ['addAll'], { cache, requests: batch }),
+  step(1, ['open'], { cache, name }),
+  step(2, ['caches.has', 'caches.delete', 'caches.keys'], { name }),
+  step(2, ['caches.match'], { request, options: partial({ ...flags, cacheName: name }) }),
 )
 
 describe.skipIf(!executablePath)('standard mode beside the caches of Chromium', () => {
@@ -56,7 +63,11 @@ describe.skipIf(!executablePath)('standard mode beside the caches of Chromium', 
   beforeAll(async () => {
     origin = await startOrigin()
     origin.reply('/', { headers: { 'Content-Type': 'text/html' } })
-    origin.reply('/a', ({ url, headers }) => ({ cc: 'no-store', body: `${url} ${headers['x-shape']}`, headers: { Vary: 'X-Shape' } }))
+    origin.reply('/a', ({ headers }) => ({
+      cc: 'no-store',
+      body: `${headers['x-shape']}`,
+      headers: { Vary: 'X-Shape' },
+    }))
     origin.reply('/b', { cc: 'no-store', body: 'b' })
     origin.reply('/star', { headers: { Vary: '*' } })
     origin.reply('/moved', { status: 302, headers: { Location: '/b' } })
@@ -81,15 +92,43 @@ describe.skipIf(!executablePath)('standard mode beside the caches of Chromium', 
     return { ours: ours.slice(opening.length), theirs: theirs.slice(opening.length) }
   }
 
-  test('explore', async () => {
-    let n = 0
-    for (const given of fc.sample(steps, 60)) {
+  test('random steps give the same results', async () => {
+    const agree = async (given) => {
       const { ours, theirs } = await both(given)
-      const i = ours.findIndex((x, i) => JSON.stringify(x) !== JSON.stringify(theirs[i]))
-      if (i >= 0 && n++ < 14) console.log(JSON.stringify(given[i]), '\nO', JSON.stringify(ours[i]), '\nT', JSON.stringify(theirs[i]))
+      expect(ours).toEqual(theirs)
     }
-    console.log(n)
-    const put = (url, shape, vary='x-shape') => ({ call: 'put', cache: 0, request: {url, headers: {'x-shape': shape}}, response: {body: shape, headers: {vary}} })
-    console.log(JSON.stringify(await both([put('/a','round'), put('/a','square'), {call:'keys', cache:0}, put('/a#1','x'), {call:'keys', cache:0}, {call:'addAll', cache:1, requests: [put('/a','round').request, put('/a','square').request]},{call:'keys', cache:1}])))
+    await fc.assert(fc.asyncProperty(steps, agree), slowRuns())
+  })
+
+  test('a deleted cache goes on for whoever holds it, apart from the next of its name', async () => {
+    const put = (cache, url) => ({ call: 'put', cache, request: { url }, response: { body: url } })
+    const { ours, theirs } = await both([
+      put(0, '/before'),
+      { call: 'caches.delete', name: 'one' },
+      put(0, '/after'),
+      { call: 'caches.keys' },
+      { call: 'open', cache: 1, name: 'one' },
+      { call: 'matchAll', cache: 1 },
+      { call: 'matchAll', cache: 0 },
+    ])
+    expect(ours).toEqual(theirs)
+    expect(ours.slice(3)).toMatchObject([['two'], null, [], [{ body: '/before' }, { body: '/after' }]])
+  })
+
+  describe('where Chromium departs from the standard', () => {
+    test('it keeps only the last variant of a URL', async () => {
+      const requests = ['round', 'square'].map((shape) => ({ url: '/a', headers: { 'x-shape': shape } }))
+      const { ours, theirs } = await both([
+        ...requests.map((request) => ({ call: 'add', cache: 0, request })),
+        { call: 'matchAll', cache: 0 },
+      ])
+      expect(ours.at(-1)).toMatchObject([{ body: 'round' }, { body: 'square' }])
+      expect(theirs.at(-1)).toMatchObject([{ body: 'square' }])
+    })
+
+    test('its addAll takes two requests that differ only in their fragments', async () => {
+      const results = await both([{ call: 'addAll', cache: 0, requests: [{ url: '/b' }, { url: '/b#top' }] }])
+      expect(results).toEqual({ ours: ['InvalidStateError'], theirs: [null] })
+    })
   })
 })

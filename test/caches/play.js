@@ -4,7 +4,8 @@
  */
 export async function play(caches, steps, { base, shownFields }) {
   const slots = { default: caches.default }
-  const fieldsOf = ({ headers }) => shownFields.filter((name) => headers.has(name)).map((name) => [name, headers.get(name)])
+  const fieldsOf = ({ headers }) =>
+    shownFields.filter((name) => headers.has(name)).map((name) => [name, headers.get(name)])
   const toRequest = ({ url, method, headers }) => {
     const absolute = url.startsWith('/') ? base + url : url
     return method || headers ? new Request(absolute, { method, headers }) : absolute
@@ -19,7 +20,8 @@ export async function play(caches, steps, { base, shownFields }) {
   }
   async function show(result) {
     if (Array.isArray(result)) return Promise.all(result.map(show))
-    if (result instanceof Request) return { url: result.url.replace(base, ''), method: result.method, fields: fieldsOf(result) }
+    if (result instanceof Request)
+      return { url: result.url.replace(base, ''), method: result.method, fields: fieldsOf(result) }
     if (!(result instanceof Response)) return result ?? null
     const { status, statusText, url, redirected } = result
     const body = await result.text()

@@ -1,0 +1,48 @@
+// An app with Hono's own middleware, on the server of whichever runtime runs it. It prints what its requests got.
+
+import { memory } from 'foreshore'
+import { installCaches } from 'foreshore/caches'
+import { manualClock } from 'foreshore/testing'
+import { Hono } from 'hono'
+import { cache } from 'hono/cache'
+
+const clock = manualClock()
+const installed = installCaches({ backend: memory({ clock }), named: { edge: { mode: 'http' } } })
+
+let calls = 0
+const app = new Hono()
+app.use('/plain', cache({ cacheName: 'plain', cacheControl: 'max-age=60', wait: true }))
+app.use('/edge', cache({ cacheName: 'edge', cacheControl: 'max-age=60', vary: 'Accept-Language', wait: true }))
+app.use('/behind', cache({ cacheName: 'plain' }))
+app.get('/direct', async (c) => {
+  await caches.default.put(c.req.raw, c.text('direct', 200, { 'Cache-Control': 'max-age=60' }))
+  return caches.default.match(c.req.raw)
+})
+app.get('*', (c) => c.json(++calls))
+
+const background = []
+// Without `wait`, the middleware needs an execution context, which neither server gives it.
+const context = { waitUntil: (work) => background.push(work) }
+const handler = (request, env) => app.fetch(request, env, request.url.endsWith('/behind') ? context : undefined)
+const settings = { fetch: handler, hostname: '127.0.0.1', port: 0 }
+const { serve } = globalThis.Bun ?? (await import('@hono/node-server'))
+const { port } = globalThis.Bun ? serve(settings) : await new Promise((resolve) => serve(settings, resolve))
+
+async function get(path, headers) {
+  const response = await fetch(`http://127.0.0.1:${port}${path}`, { headers })
+  await Promise.all(background)
+  return `${response.status} ${response.headers.get('content-type').split(';')[0]} ${await response.text()}`
+}
+
+const results = {
+  plain: [await get('/plain'), await get('/plain')],
+  behind: [await get('/behind'), await get('/behind')],
+  edge: [],
+}
+for (const language of ['de', 'en', 'de']) results.edge.push(await get('/edge', { 'Accept-Language': language }))
+clock.advance('1m')
+results.later = [await get('/plain'), await get('/edge', { 'Accept-Language': 'de' })]
+results.direct = await get('/direct', { Range: 'bytes=0-2' })
+await installed.dispose()
+console.log(JSON.stringify(results))
+process.exit()

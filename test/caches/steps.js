@@ -1,0 +1,13 @@
+// Arbitraries for the steps that `play` runs.
+
+import fc from 'fast-check'
+
+export const some = (...choices) => fc.constantFrom(...choices)
+export const mostly = (usual, rare) => fc.oneof({ arbitrary: usual, weight: 9 }, rare)
+export const partial = (members) => fc.record(members, { requiredKeys: [] })
+export const joined = (...parts) => fc.tuple(...parts).map((texts) => texts.join(''))
+export const step = (weight, calls, members) => ({ weight, arbitrary: fc.record({ call: some(...calls), ...members }) })
+export const stepsOf = (...kinds) => fc.array(fc.oneof(...kinds), { minLength: 1, maxLength: 60, size: 'max' })
+
+/** A run through a browser or a Worker costs as much as ten of the usual kind. */
+export const slowRuns = () => ({ numRuns: Math.ceil(fc.readConfigureGlobal().numRuns / 10) })
