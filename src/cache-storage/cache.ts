@@ -1,6 +1,7 @@
 import { listMembers } from '../http/fields.ts'
 import type { Put, Selection } from './entries.ts'
 import { httpMode } from './http-mode.ts'
+import { withImpliedType } from './implied-type.ts'
 import { Intake, quotaExceeded } from './intake.ts'
 import type { Mode } from './mode.ts'
 import type { OpenCache } from './open-cache.ts'
@@ -92,7 +93,7 @@ export class StoredCache implements Cache {
     return this.#call(async () => {
       const query = Query.toStore(request)
       checkResponse(response)
-      await this.#store(async (intake) => [await this.#mode.admit(query, response, { intake, now: this.#now() })])
+      await this.#store(async (intake) => [await this.#admit(query, response, intake)])
     })
   }
 
@@ -123,11 +124,16 @@ export class StoredCache implements Cache {
         const response = await fetch(request, { signal: AbortSignal.any([request.signal, intake.signal]) })
         if (!response.ok) throw new TypeError(`Request ${index + 1} got status ${response.status}, so none was cached`)
         checkResponse(response)
-        puts[index] = await this.#mode.admit(new Query(request), response, { intake, now: this.#now() })
+        puts[index] = await this.#admit(new Query(request), response, intake)
       }
     }
     await Promise.all(Array.from({ length: FETCHES_AT_ONCE }, drain))
     return puts
+  }
+
+  async #admit(query: Query, response: Response, intake: Intake): Promise<Put | undefined> {
+    const put = await this.#mode.admit(query, response, { intake, now: this.#now() })
+    return put?.response ? { ...put, response: withImpliedType(put.response, response) } : put
   }
 
   async #store(gather: (intake: Intake) => Promise<(Put | undefined)[]>): Promise<void> {

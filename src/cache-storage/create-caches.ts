@@ -1,4 +1,5 @@
 import { ForeshoreError } from '../support/errors.ts'
+import { isolate, isWorkers } from '../support/workers/isolate.ts'
 import { StoredCaches } from './cache-storage.ts'
 import { type CachesOptions, planOf } from './options.ts'
 
@@ -37,6 +38,7 @@ export function installCaches(options: CachesOptions = {}): Caches {
     if (before) Object.defineProperty(globalThis, 'caches', before)
     else Reflect.deleteProperty(globalThis, 'caches')
   })
+  if (isWorkers) isolate.caches ??= globalThis.caches
   Object.defineProperty(globalThis, 'caches', { value: caches, configurable: true, enumerable: true, writable: true })
   return caches
 }

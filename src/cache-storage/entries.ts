@@ -136,6 +136,7 @@ export class Entries {
   }
 
   async clear(): Promise<void> {
+    await this.#forget(await this.#storage.read(this.#home.list, ''))
     await this.#change({ trim: { maxRows: 0, maxSize: 0 } })
   }
 
@@ -213,9 +214,9 @@ export class Entries {
     await this.#select(undefined)
   }
 
-  /** Removes those of the rows that nobody has replaced, and resolves with them. */
-  async #forget(rows: readonly ListRow[]): Promise<ListRow[]> {
-    return rows.length === 0 ? [] : this.#change({ remove: rows })
+  /** Removes those of the rows that nobody has replaced, and resolves with them. One large write would stall a store. */
+  #forget(rows: readonly ListRow[]): Promise<ListRow[]> {
+    return inSlices(rows, (remove) => this.#change({ remove }))
   }
 
   async #change(change: ListChange): Promise<ListRow[]> {

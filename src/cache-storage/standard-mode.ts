@@ -1,5 +1,5 @@
-import { fieldsOf, headersOf } from '../cache/web.ts'
-import { getField, listMembers, withoutFields } from '../http/fields.ts'
+import { fieldsOf, fromResponse, headersOf } from '../cache/web.ts'
+import { getField, hasField, listMembers, withoutFields } from '../http/fields.ts'
 import { allowsBody } from '../http/status.ts'
 import { fromWebStream, toWebBody } from '../support/bytes.ts'
 import type { Mode } from './mode.ts'
@@ -14,15 +14,19 @@ export const standardMode: Mode = {
     // A browser never shows a script this field. On a server it would give one user's session to the next.
     const fields = withoutFields(fieldsOf(response.headers), 'set-cookie')
     const vary = [...new Set(listMembers(getField(fields, 'vary')?.toLowerCase()))].sort()
-    const body = await intake.read(response.body && fromWebStream(response.body))
+    const labelled = hasField(fields, 'content-encoding') ? await fromResponse(response) : undefined
+    const isEncoded = labelled && hasField(labelled.fields, 'content-encoding')
+    const body = await intake.read(labelled ? labelled.body : response.body && fromWebStream(response.body))
     const fetched = url ? { url, type, redirected } : undefined
-    return { query, vary, response: { status, statusText, fields, fetched, body } }
+    return { query, vary, response: { status, statusText, fields, fetched, isEncoded, body } }
   },
 
-  present({ status, statusText, fields, fetched, body }) {
+  present({ status, statusText, fields, fetched, isEncoded, body }) {
     if (status === 0) return Response.error()
     const content = allowsBody(status) ? toWebBody(body) : null
-    const response = new Response(content, { status, statusText, headers: headersOf(fields) })
+    // Workers would otherwise encode such a body again.
+    const coding = isEncoded && { encodeBody: 'manual' }
+    const response = new Response(content, { status, statusText, headers: headersOf(fields), ...coding })
     return fetched ? asFetched(response, fetched) : response
   },
 }

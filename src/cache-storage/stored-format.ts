@@ -45,6 +45,8 @@ const headSchema = v.object({
   fields: texts,
   /** What only a Response from `fetch` has. */
   fetched: v.optional(v.object({ url: v.string(), type: v.string(), redirected: v.boolean() })),
+  /** The body is in the coding that its fields name, which `fetch` would have undone. */
+  isEncoded: v.optional(v.boolean()),
   /** When its age was zero. */
   bornAt: v.optional(v.number()),
 })

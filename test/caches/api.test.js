@@ -5,7 +5,7 @@ import { memory } from '../../src/index.ts'
 import { manualClock } from '../../src/testing/index.ts'
 import { mapStore } from '../support/map-store.js'
 import { startOrigin } from '../support/origin.js'
-import { deferred, times } from '../support/wait.js'
+import { deferred, times, until } from '../support/wait.js'
 import { at, cachesFor, pathsIn, textIn } from './backends.js'
 
 const opened = (options) => cachesFor(options).open('pages')
@@ -67,7 +67,7 @@ describe('addAll', () => {
     const urls = ['/slow', ...times(40, (n) => `/quick?${n}`)].map((path) => origin.url + path)
     const adding = cache.addAll(new Set(urls))
     const response = await slow
-    await expect.poll(() => origin.count('/quick')).toBe(40)
+    await until(() => origin.count('/quick') === 40)
     expect(await cache.keys()).toEqual([])
     response.end('slow')
     await adding
@@ -124,7 +124,8 @@ describe('bounds', () => {
     for (const body of [endless, 'x'.repeat(10_200)]) {
       await expect(cache.put(at('/b'), new Response(body))).rejects.toEqual(named('QuotaExceededError'))
     }
-    await expect(cache.addAll(times(4, (n) => `http://127.0.0.1:1/${n}`))).rejects.toThrow('raise maxEntries from 3')
+    const { url } = await anOrigin()
+    await expect(cache.addAll(times(4, (n) => `${url}/${n}`))).rejects.toThrow('raise maxEntries from 3')
     expect(await pathsIn(cache)).toEqual(['/b', '/c'])
   })
 
@@ -313,7 +314,7 @@ describe('bad input', () => {
     ['a user or password', (cache) => cache.put('https://me:secret@example.test/', new Response())],
     ['must be an object', (cache) => cache.keys(at('/a'), true)],
     ['a request and a Response', (cache) => cache.put(at('/a'), 'text')],
-    ['a list of requests', (cache) => cache.addAll(at('/a'))],
+    ['a list of requests', (cache) => cache.addAll('text')],
     ['the name of a cache', (_, caches) => caches.open()],
   ])('a call is a TypeError that speaks of %s', async (message, call) => {
     const caches = cachesFor()

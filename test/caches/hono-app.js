@@ -14,6 +14,7 @@ const app = new Hono()
 app.use('/plain', cache({ cacheName: 'plain', cacheControl: 'max-age=60', wait: true }))
 app.use('/edge', cache({ cacheName: 'edge', cacheControl: 'max-age=60', vary: 'Accept-Language', wait: true }))
 app.use('/behind', cache({ cacheName: 'plain' }))
+app.get('/text', cache({ cacheName: 'plain', wait: true }), (c) => c.text(`call ${++calls}`))
 app.get('/direct', async (c) => {
   await caches.default.put(c.req.raw, c.text('direct', 200, { 'Cache-Control': 'max-age=60' }))
   return caches.default.match(c.req.raw)
@@ -42,6 +43,7 @@ const results = {
 for (const language of ['de', 'en', 'de']) results.edge.push(await get('/edge', { 'Accept-Language': language }))
 clock.advance('1m')
 results.later = [await get('/plain'), await get('/edge', { 'Accept-Language': 'de' })]
+results.text = [await get('/text'), await get('/text')]
 results.direct = await get('/direct', { Range: 'bytes=0-2' })
 await installed.dispose()
 console.log(JSON.stringify(results))

@@ -21,7 +21,10 @@ const packages = pathOf('../../node_modules/@oven')
 const [bun] = readdirSync(packages).map((name) => join(packages, name, 'bin', 'bun'))
 
 async function inProcess(runtime, ...args) {
-  const { stdout } = await promisify(execFile)(runtime, args, { timeout: 25_000 })
+  const { stdout } = await promisify(execFile)(runtime, args, {
+    timeout: 25_000,
+    env: { ...process.env, DO_NOT_TRACK: '1' },
+  })
   return JSON.parse(stdout)
 }
 
@@ -86,6 +89,7 @@ test.each([
     behind: json(2, 2),
     edge: json(3, 4, 3),
     later: json(1, 5),
+    text: times(2, () => '200 text/plain call 6'),
     direct: '206 text/plain dir',
   })
 })

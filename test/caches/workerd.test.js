@@ -1,16 +1,15 @@
 import { randomUUID } from 'node:crypto'
-import { fileURLToPath } from 'node:url'
-import { build } from 'esbuild'
+import { gzipSync } from 'node:zlib'
 import fc from 'fast-check'
-import { Miniflare } from 'miniflare'
 import { afterAll, beforeAll, describe, expect, test } from 'vitest'
 import { createCaches } from '../../src/cache-storage/index.ts'
+import { bundleWorker, startWorkerd } from '../support/workerd.js'
 import { play } from './play.js'
 import { joined, mostly, partial, slowRuns, some, step, stepsOf } from './steps.js'
 
-const WORKER = `
-import { createCaches } from '../../src/cache-storage/index.ts'
-import { play } from './play.js'
+const PLAYER = `
+import { createCaches } from 'foreshore/caches'
+import { play } from './test/caches/play.js'
 const ours = createCaches({ mode: 'http' })
 export default {
   async fetch(request) {
@@ -19,26 +18,38 @@ export default {
   },
 }`
 
-const bundle = async (contents) => {
-  const stdin = { contents, resolveDir: fileURLToPath(new URL('.', import.meta.url)) }
-  const settings = { bundle: true, write: false, metafile: true, format: 'esm', mainFields: ['module', 'main'] }
-  return build({ stdin, ...settings, platform: 'neutral', conditions: ['workerd'] })
-}
+const INSTALLER = `
+import { installCaches } from 'foreshore/caches'
+import { DataCentre } from './dist/backend/cloudflare/data-centre.js'
+const installed = installCaches({ named: { http: { mode: 'http' } } })
+export default {
+  async fetch(request) {
+    const [, name, encodeBody] = new URL(request.url).pathname.split('/')
+    if (name === 'tier') {
+      const tier = new DataCentre(() => 'fleet')
+      await tier.put('key', 'value', { ttl: 60_000 })
+      return Response.json([caches === installed, await caches.has('foreshore'), await (await tier.get('key')).text()])
+    }
+    const cache = await caches.open(name)
+    if (request.method === 'GET') return cache.match(request.url)
+    const headers = { 'Content-Encoding': 'gzip', 'Cache-Control': 'max-age=60' }
+    await cache.put(request.url, new Response(request.body, { headers, encodeBody }))
+    return new Response()
+  },
+}`
 
-let worker
+let workerd
 beforeAll(async () => {
-  const script = (await bundle(WORKER)).outputFiles[0].text
-  worker = new Miniflare({ modules: true, script, compatibilityDate: '2026-04-01', cf: false, host: '127.0.0.1' })
-  await worker.ready
+  workerd = await startWorkerd({ player: { source: PLAYER }, installer: { source: INSTALLER } })
 })
-afterAll(() => worker.dispose())
+afterAll(() => workerd.stop())
 
 /** Ours runs twice, here and in the Worker, and must do the same in both. */
 async function both(given) {
   const steps = [{ call: 'open', cache: 'named', name: 'named' }, ...given]
   // workerd cannot empty a cache, so each run has URLs of its own.
   const setting = { base: `https://example.test/${randomUUID()}`, shownFields: ['etag', 'set-cookie', 'content-range'] }
-  const reply = await worker.dispatchFetch('http://127.0.0.1/', {
+  const reply = await fetch(workerd.urls.player, {
     method: 'POST',
     body: JSON.stringify({ steps, setting }),
   })
@@ -198,9 +209,24 @@ describe('http mode beside the caches of workerd', () => {
   })
 })
 
+describe('after installCaches() in a Worker', () => {
+  test.each(['standard', 'http'])('a body from another request is encoded once in %s mode', async (mode) => {
+    for (const [encodeBody, body] of Object.entries({ manual: gzipSync('some text'), automatic: 'some text' })) {
+      const url = `${workerd.urls.installer}/${mode}/${encodeBody}`
+      await fetch(url, { method: 'PUT', body })
+      expect(await (await fetch(url)).text()).toBe('some text')
+    }
+  })
+
+  test("cloudflare() still has the platform's Cache API for a tier", async () => {
+    expect(await (await fetch(`${workerd.urls.installer}/tier`)).json()).toEqual([true, false, 'value'])
+  })
+})
+
 test('a Worker that does not import foreshore/caches has none of it', async () => {
-  const { metafile } = await bundle("export * from 'foreshore'; export * from 'foreshore/policies'")
-  const files = Object.keys(metafile.inputs)
-  expect(files).toContain('dist/backend/memory/index.js')
-  expect(files.filter((file) => /cache-storage|memory\/store|rules\/list/.test(file))).toEqual([])
+  const without = "export * from 'foreshore'; export * from 'foreshore/cloudflare'"
+  const filesIn = async (source) =>
+    (await bundleWorker(source)).match(/dist\/(cache-storage|\S+memory\/store|\S+rules\/list)/g)
+  expect(await filesIn(without)).toBeNull()
+  expect(new Set(await filesIn("export * from 'foreshore/caches'")).size).toBe(3)
 })

@@ -49,4 +49,4 @@ export class DataCentre {
 }
 
 /** Not the default cache, whose entries a client could ask for by their URLs. */
-const open = () => caches.open('foreshore')
+const open = () => (isolate.caches ?? caches).open('foreshore')

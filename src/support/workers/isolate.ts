@@ -12,6 +12,8 @@ export const isolate: {
   waitUntil?: WaitUntil
   /** One at which the Worker is reached. */
   host?: string
+  /** The platform's own, once `installCaches` has taken the global. */
+  caches?: CacheStorage
 } = {}
 
 /** Keeps the running request alive for `work`, where that can be done. */

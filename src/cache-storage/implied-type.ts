@@ -1,0 +1,17 @@
+import { hasField } from '../http/fields.ts'
+import type { StoredResponse } from './stored-format.ts'
+
+/**
+ * Bun gives a Response that was made from text its Content-Type only as it sends it, and does not tell how one was made.
+ * Stored without the type, a page of text would come back as a download.
+ */
+export function withImpliedType(stored: StoredResponse, { url }: Response): StoredResponse {
+  const { fields, body } = stored
+  if (!('Bun' in globalThis) || url !== '' || !body?.length || hasField(fields, 'content-type')) return stored
+  try {
+    new TextDecoder('utf-8', { fatal: true }).decode(body)
+  } catch {
+    return stored
+  }
+  return { ...stored, fields: [...fields, 'content-type', 'text/plain;charset=utf-8'] }
+}
