@@ -85,7 +85,7 @@ describe('credentials', () => {
     const [ann, bob] = await cache.keys()
     expect([...ann.headers]).toEqual([['accept', 'text/html']])
 
-    await copy.put(ann, await cache.match(ann))
+    await copy.put(ann.clone(), await cache.match(ann))
     await copy.put(bob, varying('bob', 'Cookie'))
     await caches.default.put(ann, new Response('ann', { headers: { 'Cache-Control': 'max-age=60' } }))
     expect([await textIn(copy, asUser('ann')), await textIn(copy, at('/me')), await caches.default.keys()]).toEqual([

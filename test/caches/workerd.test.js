@@ -134,7 +134,7 @@ const steps = stepsOf(
   step(2, ['put'], {
     cache,
     request: elsewhere(request(sender)),
-    response: response(some(204, 301, 404, 410), some({})),
+    response: response(some(203, 301, 404, 410), some({})),
   }),
   step(2, ['match', 'delete'], { cache, request: elsewhere(request(some({}))), options }),
 )
@@ -169,6 +169,7 @@ describe('http mode beside the caches of workerd', () => {
       hit(200),
     ],
     ['keeps no 500, even with a lifetime', { status: 500 }, hit(500), null],
+    ['keeps no 204', { status: 204 }, hit(204), null],
     ['cuts a range from a 404', { status: 404, asked: { range: 'bytes=0-0' } }, hit(404), hit(206)],
     [
       'answers 304 for a 404',
