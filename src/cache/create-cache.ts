@@ -7,7 +7,7 @@ import { type ErrorHook, reporter } from '../support/errors.ts'
 import { callback, check, options } from '../support/schema.ts'
 import { MINUTE } from '../support/units.ts'
 import { CacheNode } from './cache-node.ts'
-import { createEngine } from './engine.ts'
+import { createEngine, type Engine } from './engine.ts'
 import { type FetchHandler, wrap } from './in-front.ts'
 import { middleware } from './middleware.ts'
 import { type CacheRules, type Rules, ruleEntries } from './options.ts'
@@ -54,6 +54,13 @@ const FOR_VALUES: Partial<Rules> = {
   compress: false,
 }
 
+const engineMakers = new WeakMap<Cache, (upstreamName: string) => Engine>()
+
+/** The way in for a runtime's own kind of middleware. */
+export function engineOf(cache: Cache, upstreamName: string): Engine | undefined {
+  return engineMakers.get(cache)?.(upstreamName)
+}
+
 /**
  * An RFC 9111 shared cache, for use inside a program.
  *
@@ -73,7 +80,7 @@ export function createCache(cacheOptions: CacheOptions = {}): Cache {
   const values = engineFor('remember', { ...FOR_VALUES, originTimeout, collapseTimeout })
   const outgoing = engineFor('fetch', { clientDirectives: rules.clientDirectives ?? 'honor', compress: false })
 
-  return {
+  const cache: Cache = {
     wrap: (handler) => wrap(wrapping, check(callback<typeof handler>(), handler, { root: 'wrap' })),
     middleware: () => middleware(mounted),
     fetch: (input, init) => cachedFetch(outgoing, input, init),
@@ -81,4 +88,6 @@ export function createCache(cacheOptions: CacheOptions = {}): Cache {
     purge: async (purge) => CacheNode.of(backend).purge(parsePurge(purge)),
     close: CacheNode.of(backend).join(report),
   }
+  engineMakers.set(cache, engineFor)
+  return cache
 }

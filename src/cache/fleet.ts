@@ -5,6 +5,7 @@ import { sha256 } from '../support/digest.ts'
 import { SECOND } from '../support/units.ts'
 import { Breaker } from './breaker.ts'
 import type { Entry } from './entry.ts'
+import { behindReply } from './keeping.ts'
 import { type Found, readThrough } from './read-through.ts'
 import { READ_DEADLINE } from './store-tiers.ts'
 import type { Visit } from './visit.ts'
@@ -148,7 +149,7 @@ export class Fleet {
         if (lease || (waitedOn.size > 0 && !waitedOn.has(state.token))) {
           const loaded = await readThrough(visit, { willDo, afresh: true })
           const hasOtherVary = loaded.vary !== undefined && loaded.vary.join() !== vary.join()
-          if (loaded.found || hasOtherVary) void lease?.release()
+          if (lease && (loaded.found || hasOtherVary)) behindReply(visit, lease.release())
           if (loaded.found) return { found: loaded.found }
           if (hasOtherVary) return { vary: loaded.vary }
           if (lease || waitedOn.size >= MAX_HOLDERS) return { lease }

@@ -1,7 +1,11 @@
 import { normaliseAddress } from '../http/ip.ts'
 
+/** Where in `env` an adapter puts what it has learnt from outside the Request. */
+export const ARRIVAL = Symbol.for('foreshore.arrival')
+
 /** What the runtimes' servers give a fetch handler as its second argument. */
 interface Bindings {
+  readonly [ARRIVAL]?: Arrival
   readonly incoming?: { readonly socket?: { readonly remoteAddress?: string } }
   readonly remoteAddr?: { readonly hostname?: string }
   readonly requestIP?: (request: Request) => { readonly address?: string } | null
@@ -15,13 +19,14 @@ export interface Arrival {
 
 /** What the platform knows of a Request. A field is believed only on a platform that is known to write it itself. */
 export function arrivalOf(request: Request, env: unknown): Arrival {
+  const bindings = Object(env) as Bindings
+  if (bindings[ARRIVAL]) return bindings[ARRIVAL]
   const { cf } = request as { cf?: { country?: string } }
   if (cf) return { peer: normaliseAddress(request.headers.get('cf-connecting-ip') ?? undefined), country: cf.country }
   if (globalThis.process?.env?.VERCEL) {
     const [peer, country] = ['x-real-ip', 'x-vercel-ip-country'].map((name) => request.headers.get(name) ?? undefined)
     return { peer: normaliseAddress(peer), country }
   }
-  const bindings = Object(env) as Bindings
   const fromBun = typeof bindings.requestIP === 'function' ? bindings.requestIP(request)?.address : undefined
   const peer = bindings.incoming?.socket?.remoteAddress ?? bindings.remoteAddr?.hostname ?? fromBun
   return { peer: normaliseAddress(peer), country: undefined }

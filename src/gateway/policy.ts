@@ -17,6 +17,8 @@ export interface Scene {
   readonly memo: Map<object, unknown>
   /** Set by a policy that must see the origin's answer even if the client leaves. */
   isDetached?: boolean
+  /** The app will answer after the policies have finished, as in Next.js, so they never see its reply. */
+  isReplyUnseen?: boolean
   /** Why the gateway answered in the origin's place. */
   failure?: unknown
 }
@@ -46,6 +48,8 @@ export interface Traits {
   readonly answers?: boolean | undefined
   /** It sends some requests through the routes again, so it runs before all others, which would otherwise run twice. */
   readonly reroutes?: boolean | undefined
+  /** It takes fields off the origin's reply. */
+  readonly removesFields?: boolean | undefined
   /** The policies inside it. */
   readonly parts?: readonly unknown[] | undefined
 }

@@ -40,30 +40,28 @@ const valuesFor = (c: Context, set: NonNullable<FieldChanges['set']>) =>
  * @example
  * headers({ response: { set: { 'X-Robots-Tag': 'noindex' }, remove: ['Server'] } })
  */
-export const headers: (options: HeadersOptions) => Policy = definePolicy(
-  'headers',
-  schema,
-  ({ request, response }) =>
-    async (c, next) => {
-      if (request) {
-        const values = valuesFor(c, request.set)
-        await setRequestFields(c, Object.fromEntries([...request.remove.map((name) => [name, undefined]), ...values]))
-        for (const [name, value] of Object.entries(request.append)) {
-          await setRequestFields(c, {
-            [name]: [c.req.header(name), value].filter(Boolean).join(name.toLowerCase() === 'cookie' ? '; ' : ', '),
-          })
-        }
-        addVariant(c, 'headers', [values, request.append])
+export const headers: (options: HeadersOptions) => Policy = definePolicy('headers', schema, ({ request, response }) => {
+  const run: Policy = async (c, next) => {
+    if (request) {
+      const values = valuesFor(c, request.set)
+      await setRequestFields(c, Object.fromEntries([...request.remove.map((name) => [name, undefined]), ...values]))
+      for (const [name, value] of Object.entries(request.append)) {
+        await setRequestFields(c, {
+          [name]: [c.req.header(name), value].filter(Boolean).join(name.toLowerCase() === 'cookie' ? '; ' : ', '),
+        })
       }
-      await next()
-      if (Object.values(request?.set ?? {}).some((value) => typeof value === 'function')) changeReply(c, keptPrivate)
-      if (!response) return
-      const values = valuesFor(c, response.set)
-      const replaced = [...response.remove, ...values.map(([name]) => name.toLowerCase())]
-      const added = [
-        ...values.flatMap(([name, value]) => (value === undefined ? [] : [name, value])),
-        ...Object.entries(response.append).flat(),
-      ]
-      changeReply(c, (fields) => [...withoutFields(fields, ...replaced), ...added])
-    },
-)
+      addVariant(c, 'headers', [values, request.append])
+    }
+    await next()
+    if (Object.values(request?.set ?? {}).some((value) => typeof value === 'function')) changeReply(c, keptPrivate)
+    if (!response) return
+    const values = valuesFor(c, response.set)
+    const replaced = [...response.remove, ...values.map(([name]) => name.toLowerCase())]
+    const added = [
+      ...values.flatMap(([name, value]) => (value === undefined ? [] : [name, value])),
+      ...Object.entries(response.append).flat(),
+    ]
+    changeReply(c, (fields) => [...withoutFields(fields, ...replaced), ...added])
+  }
+  return { run, removesFields: !!response?.remove.length }
+})

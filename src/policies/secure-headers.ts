@@ -10,7 +10,7 @@ import { replacing } from '../support/replacing.ts'
 import { byKind, flag, listOf, mapOf, oneOrMore, options, secret, text } from '../support/schema.ts'
 import { rewriteBody } from './kit/bodies.ts'
 import { definePolicy, type Policy } from './kit/define.ts'
-import { setRequestFields } from './kit/messages.ts'
+import { changeReply, setRequestFields } from './kit/messages.ts'
 import { once, sceneOf } from './kit/scene.ts'
 
 const SWITCHES = [
@@ -108,6 +108,12 @@ export const secureHeaders: (options?: SecureHeadersOptions) => Policy = defineP
         body: replacing(reply.body, stand, nonce),
       })
       c.set('secureHeadersNonce', nonce)
+      if (sceneOf(c).isReplyUnseen) {
+        // Nothing could replace a placeholder, so the app writes the nonce itself.
+        await setRequestFields(c, { [NONCE_FIELD]: nonce })
+        await setFields(c, next)
+        return changeReply(c, keptPrivate)
+      }
       await setFields(c, async () => {
         c.set('secureHeadersNonce', stand)
         addVariant(c, 'nonce', await sha256(stand))

@@ -15,6 +15,7 @@ export type ErrorCode =
   | 'handler-failed'
   | 'compute-failed'
   | 'client-gone'
+  | 'platform-limit'
   | 'store-failed'
   | 'purge-failed'
   | 'cut-off'

@@ -2,11 +2,13 @@ import type { Context } from 'hono'
 import * as v from 'valibot'
 import { ForeshoreError } from '../../support/errors.ts'
 import type { Json } from '../../values/json.ts'
-import { sceneOf } from './scene.ts'
+import { report, sceneOf } from './scene.ts'
 
 /** What `createValues` gives, or anything else that has its `get`. A gateway needs none: it uses its backend's. */
 export interface ValueSource {
   get(key: never): unknown
+  /** For a source that is not told of changes. It is awaited before a request's values are read. */
+  load?(onError: (error: unknown) => void): Promise<void>
 }
 
 export const sourceSchema = v.optional(
@@ -17,6 +19,7 @@ export async function liveValues(
   c: Context,
   given: ValueSource | undefined,
 ): Promise<(key: string) => Json | undefined> {
+  if (given?.load) await given.load((error) => report(sceneOf(c), error))
   if (given) return (key) => given.get(key as never) as Json | undefined
   const replica = await sceneOf(c).services?.values()
   if (replica) return (key) => replica.entries.get(key)?.value

@@ -6,6 +6,7 @@ import { check, options, port, secret, text } from '../../support/schema.ts'
 import { type Listener, listen } from './listener.ts'
 
 export { type LocalOptions, local } from '../../backend/local/index.ts'
+export { type ConnectOptions, connectMiddleware } from './connect/middleware.ts'
 export type { Listener }
 
 export interface ServeOptions {

@@ -8,7 +8,7 @@ export type WaitUntil = (work: Promise<unknown>) => void
 export const isWorkers = globalThis.navigator?.userAgent === 'Cloudflare-Workers'
 
 export const isolate: {
-  /** Acts on whichever request is running. `foreshore/cloudflare` provides it. */
+  /** Acts on whichever request is running. The adapters for Cloudflare, Vercel and Lambda provide it. */
   waitUntil?: WaitUntil
   /** One at which the Worker is reached. */
   host?: string

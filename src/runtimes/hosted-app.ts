@@ -1,0 +1,24 @@
+import { type Gateway, internalsOf } from '../gateway/create-gateway.ts'
+import { ForeshoreError, reporter } from '../support/errors.ts'
+import type { WaitUntil } from '../support/workers/isolate.ts'
+
+type Fetch = (request: Request, env: never, ctx: never) => Response | Promise<Response>
+
+/** A gateway, a Hono app, or a fetch handler such as `cache.wrap` gives. */
+export type App = Fetch | { fetch: Fetch }
+
+export interface Hosted {
+  fetch(request: Request, env: object, waitUntil: WaitUntil): Promise<Response>
+  /** A gateway's `onError`, or else the console. */
+  readonly report: (error: unknown) => void
+}
+
+export function hosted(app: App): Hosted {
+  const fetch = typeof app === 'function' ? app : app?.fetch
+  if (typeof fetch !== 'function')
+    throw new ForeshoreError('invalid-options', 'handle needs a gateway, a Hono app or a fetch handler')
+  return {
+    fetch: async (request, env, waitUntil) => fetch.call(app, request, env as never, { waitUntil } as never),
+    report: internalsOf(app as Gateway)?.report ?? reporter(),
+  }
+}

@@ -1,0 +1,43 @@
+import { isUtf8 } from 'node:buffer'
+import type { Arrival } from '../../gateway/client-address.ts'
+
+export interface LambdaContext {
+  getRemainingTimeInMillis(): number
+}
+
+export interface EncodedBody {
+  readonly text: string
+  readonly isBase64: boolean
+}
+
+export type Fetch = (request: Request, env: object) => Promise<Response>
+
+/** One event, and the rules of the service that sent it. */
+export interface Trigger<Result> {
+  /** For messages, such as "a viewer-request event". */
+  readonly name: string
+  readonly arrival: Arrival
+  readonly maxReplySize: number
+  /** How long the service waits, if that may be less than the function's timeout. */
+  readonly patience: number
+  /** Set if the request cannot be served as it was sent. */
+  readonly refusal?: (() => Response) | undefined
+  /** Runs Hono's adapter. `fetch` gives only a head. */
+  adapt(fetch: Fetch, context: LambdaContext): Promise<Result>
+  /** The result with its body. Hono goes by Content-Type, and would damage text that is not UTF-8. */
+  complete(result: Result, body: EncodedBody | undefined): Result
+}
+
+/** Events hold text, while a field's value is bytes. */
+export function asFieldValue(text: string): string {
+  return Buffer.from(text).toString('latin1')
+}
+
+export function asEventText(value: string): string {
+  const bytes = Buffer.from(value, 'latin1')
+  return isUtf8(bytes) ? bytes.toString() : value
+}
+
+export function mapValues<From, To>(record: Record<string, From>, change: (value: From) => To): Record<string, To> {
+  return Object.fromEntries(Object.entries(record).map(([name, value]) => [name, change(value)]))
+}

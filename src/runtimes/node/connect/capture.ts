@@ -1,0 +1,189 @@
+import { EventEmitter } from 'node:events'
+import type { ServerResponse } from 'node:http'
+import { hasField } from '../../../http/fields.ts'
+import type { Reply } from '../../../http/message.ts'
+import { allowsBody } from '../../../http/status.ts'
+import { clientGone } from '../../../support/errors.ts'
+import { Pipe } from '../../../support/pipe.ts'
+import { appFields, type FieldMap, fieldsOn } from './reply-fields.ts'
+
+type Method = (...args: unknown[]) => unknown
+type Head = Omit<Reply, 'body'>
+
+/**
+ * Takes what the rest of an app writes to a response. `next()` cannot be given another response, so this stands between
+ * the wrappers of later middleware and those of earlier middleware, which are reached only through `directly`.
+ */
+export class Capture {
+  /** Rejects if the client leaves, or the capture is abandoned, before the app has begun its reply. */
+  readonly reply: Promise<Reply>
+  /** Resolves when the app has ended its reply, or no more of it is wanted. */
+  readonly over: Promise<void>
+  readonly #res: ServerResponse
+  readonly #early: FieldMap
+  readonly #touched = new Set<string>()
+  /** The app's own listeners for `drain`. Earlier compression would move them to its stream. */
+  readonly #drains = new EventEmitter()
+  readonly #pipe = new Pipe({ resume: () => this.#resume(), abort: () => this.abandon() })
+  readonly #beneath = new Map<string, Method>()
+  #state: 'head' | 'body' | 'ended' | 'abandoned' = 'head'
+  #isDirect = false
+  #whenResumed: (() => void)[] | undefined
+  #begin: (head: Head) => void = () => {}
+  #refuse: (error: unknown) => void = () => {}
+  #finish = () => {}
+
+  constructor(res: ServerResponse, isHead: boolean) {
+    this.#res = res
+    this.#early = fieldsOn(res)
+    this.over = new Promise((resolve) => {
+      this.#finish = resolve
+    })
+    this.reply = new Promise<Head>((resolve, reject) => {
+      this.#begin = resolve
+      this.#refuse = reject
+    }).then((head) => this.#withBody(head, isHead))
+    // What an app writes once its client has gone may be cut short, so it is not kept.
+    res.once('close', () => this.abandon())
+    this.#takeHead()
+    this.#takeBody()
+  }
+
+  /** Runs `action` with a response that leads to the client, and with its methods as they were before the capture. */
+  directly<Result>(action: (beneath: (name: string, ...args: unknown[]) => unknown) => Result): Result {
+    this.#isDirect = true
+    try {
+      return action((name, ...args) => this.#beneath.get(name)?.apply(this.#res, args))
+    } finally {
+      this.#isDirect = false
+    }
+  }
+
+  /** From now on, what the app does to the response has no effect and throws nothing. */
+  abandon(): void {
+    if (this.#state === 'ended' || this.#state === 'abandoned') return
+    this.#state = 'abandoned'
+    this.#refuse(clientGone())
+    this.#pipe.fail(clientGone())
+    this.#finish()
+  }
+
+  #withBody(head: Head, isHead: boolean): Reply {
+    const body = this.#pipe.asBody()
+    const isMeasurable = body instanceof Uint8Array && !isHead && allowsBody(head.status)
+    const length = isMeasurable && !hasField(head.fields, 'content-length') ? ['Content-Length', `${body.length}`] : []
+    return { ...head, fields: [...head.fields, ...length], body }
+  }
+
+  #replace(name: string, own: (args: unknown[], beneath: () => unknown) => unknown): void {
+    const methods = this.#res as unknown as Record<string, Method | undefined>
+    const original = methods[name]
+    if (!original) return
+    this.#beneath.set(name, original)
+    methods[name] = (...args) => {
+      const beneath = () => original.apply(this.#res, args)
+      return this.#isDirect ? beneath() : own(args, beneath)
+    }
+  }
+
+  #pretend(name: 'headersSent' | 'writableEnded', isSo: () => boolean): void {
+    const res = this.#res
+    const outer = Object.getOwnPropertyDescriptor(res, name)?.get
+    const really = () => (outer ? outer.call(res) : Reflect.get(Object.getPrototypeOf(res), name, res))
+    Object.defineProperty(res, name, { configurable: true, get: () => (!this.#isDirect && isSo()) || really() })
+  }
+
+  #takeHead(): void {
+    const res = this.#res
+    for (const name of ['setHeader', 'appendHeader', 'removeHeader']) {
+      this.#replace(name, ([field], beneath) => {
+        if (this.#state === 'abandoned') return res
+        this.#touched.add(String(field).toLowerCase())
+        return beneath()
+      })
+    }
+    this.#replace('writeHead', ([status, ...rest]) => {
+      if (this.#state !== 'head') return res
+      if (!/^[2-9]\d\d$/.test(String(status))) throw new RangeError(`Invalid status code: ${status}`)
+      if (typeof rest[0] === 'string') res.statusMessage = rest[0]
+      setGiven(res, rest.at(-1))
+      res.statusCode = Number(status)
+      this.#state = 'body'
+      const fields = appFields(this.#early, fieldsOn(res), this.#touched)
+      this.#begin({ status: res.statusCode, statusText: res.statusMessage, fields })
+      return res
+    })
+    this.#replace('flushHeaders', () => this.#implyHead())
+    this.#pretend('headersSent', () => this.#state !== 'head')
+  }
+
+  /** Through the outermost `writeHead`, where later middleware has its hooks. */
+  #implyHead(): void {
+    if (this.#state === 'head') this.#res.writeHead(this.#res.statusCode)
+  }
+
+  #takeBody(): void {
+    const res = this.#res
+    this.#replace('write', (args) => {
+      const { bytes, done } = parseWrite(args)
+      this.#implyHead()
+      if (this.#state !== 'body') {
+        if (done) process.nextTick(done, clientGone())
+        return false
+      }
+      if (bytes && !this.#pipe.push(bytes)) this.#whenResumed ??= []
+      if (done && this.#whenResumed) this.#whenResumed.push(done)
+      else if (done) process.nextTick(done)
+      return !this.#whenResumed
+    })
+    this.#replace('end', (args) => {
+      const { bytes, done } = parseWrite(args)
+      this.#implyHead()
+      if (done) res.once('finish', done)
+      if (this.#state !== 'body') return res
+      if (bytes) this.#pipe.push(bytes)
+      this.#state = 'ended'
+      this.#pipe.end()
+      this.#resume()
+      this.#finish()
+      return res
+    })
+    for (const name of ['on', 'addListener', 'off', 'removeListener'] as const) {
+      this.#replace(name, ([event, listener], beneath) =>
+        event === 'drain' ? this.#drains[name](event, listener as Method) && res : beneath(),
+      )
+    }
+    this.#pretend('writableEnded', () => this.#state === 'ended')
+  }
+
+  #resume(): void {
+    const waiting = this.#whenResumed
+    if (!waiting) return
+    this.#whenResumed = undefined
+    for (const done of waiting) process.nextTick(done)
+    if (this.#state === 'body') process.nextTick(() => this.#drains.emit('drain'))
+  }
+}
+
+/** The bytes are copied, since an app may use its buffer again. */
+function parseWrite(args: unknown[]): { bytes: Buffer | undefined; done: ((error?: Error) => void) | undefined } {
+  const done = args.find((each) => typeof each === 'function') as ((error?: Error) => void) | undefined
+  const [chunk, encoding] = args.filter((each) => each !== done)
+  if (!chunk) return { bytes: undefined, done }
+  if (chunk instanceof Uint8Array) return { bytes: Buffer.from(chunk), done }
+  if (typeof chunk !== 'string') throw new TypeError('A response can only be written text or bytes')
+  return { bytes: Buffer.from(chunk, (encoding || 'utf8') as BufferEncoding), done }
+}
+
+/** The fields given to `writeHead`: an object, a list of pairs, or a flat list. */
+function setGiven(res: ServerResponse, given: unknown): void {
+  if (typeof given !== 'object' || given === null) return
+  const flat = Array.isArray(given) ? (Array.isArray(given[0]) ? given.flat() : given) : Object.entries(given).flat()
+  const seen = new Set<string>()
+  for (let i = 0; i < flat.length; i += 2) {
+    const [name, value] = [flat[i], flat[i + 1]]
+    if (seen.has(name.toLowerCase())) res.appendHeader(name, value)
+    else res.setHeader(name, value)
+    seen.add(name.toLowerCase())
+  }
+}

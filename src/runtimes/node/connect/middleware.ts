@@ -1,0 +1,96 @@
+import type { IncomingMessage, ServerResponse } from 'node:http'
+import * as v from 'valibot'
+import { type Cache, engineOf } from '../../../cache/create-cache.ts'
+import { type Engine, scopedTo } from '../../../cache/engine.ts'
+import { formatCacheStatus } from '../../../http/cache-status.ts'
+import { getField } from '../../../http/fields.ts'
+import { governingDirectives } from '../../../http/governing-directives.ts'
+import { invalidatedTargets } from '../../../http/invalidation.ts'
+import { asksForWebSocket, type HttpRequest, isRetrieval } from '../../../http/message.ts'
+import { ForeshoreError } from '../../../support/errors.ts'
+import { callback, check, options } from '../../../support/schema.ts'
+import { readAppRequest, sentUrl } from './app-request.ts'
+import { exchange, type Mount, type Rest } from './exchange.ts'
+import { type Next, takeReplay } from './replay.ts'
+import { type FieldMap, fieldsOn, flattened } from './reply-fields.ts'
+import type { Identify } from './sender.ts'
+
+export interface ConnectOptions<Req extends IncomingMessage = IncomingMessage> {
+  /** Who earlier middleware has found the sender to be. By default, the `id` or `sub` of `req.user` and `req.auth`. */
+  identify?: (req: Req) => string | number | null | undefined
+}
+
+const schema = options({ identify: v.optional(callback<Identify>()) })
+
+/**
+ * The cache as middleware for Express or Connect. What is mounted before it runs on hits too.
+ *
+ * @example
+ * app.use('/products', connectMiddleware(createCache({ defaultTtl: '1m' })))
+ */
+export function connectMiddleware<Req extends IncomingMessage = IncomingMessage>(
+  cache: Cache,
+  connectOptions: ConnectOptions<Req> = {},
+): (req: Req, res: ServerResponse, next: Next) => void {
+  const shared = engineOf(cache, 'connect')
+  if (!shared) throw new ForeshoreError('invalid-options', 'connectMiddleware needs a cache that createCache made')
+  const { identify } = check(schema, connectOptions, { root: 'connectMiddleware' })
+  if (!shared.rules.methods.every(isRetrieval)) {
+    const fix = 'take them out of methods, and use cache.remember in the handler'
+    throw new ForeshoreError(
+      'invalid-options',
+      `connectMiddleware cannot cache POST or QUERY, whose bodies are the app's to read; ${fix}`,
+    )
+  }
+  const self = (req: Req, res: ServerResponse, next: Next) => {
+    if (!takeReplay(mount, req, res, next)) enter(mount, { req, res, next })
+  }
+  const mount: Mount = { engine: scopedTo(shared, self), identify }
+  return self
+}
+
+function enter(mount: Mount, rest: Rest): void {
+  const { req, res, next } = rest
+  const request = readAppRequest(req)
+  const early = fieldsOn(res)
+  const detail = request ? obstacleTo(request, { sentAs: sentUrl(req), early }, mount.engine) : 'invalid-request'
+  if (request && !detail && !res.headersSent) {
+    exchange(mount, rest, request, early).catch(next)
+    return
+  }
+  // The app has the response to itself, with no deadline of ours.
+  if (request && detail === 'method') invalidateAfter(mount.engine, request, res)
+  if (detail && !res.headersSent) {
+    const forward = detail === 'method' ? 'method' : 'bypass'
+    res.setHeader('Cache-Status', formatCacheStatus({ outcome: 'BYPASS', forward, detail }))
+    res.setHeader('X-Cache', 'BYPASS')
+  }
+  next()
+}
+
+/** Why the cache must stay out of the way, as Cache-Status gives it. */
+function obstacleTo(request: HttpRequest, { sentAs, early }: { sentAs: string; early: FieldMap }, { rules }: Engine) {
+  if (!(rules.methods as string[]).includes(request.method)) return 'method'
+  if (asksForWebSocket(request.method, getField(request.fields, 'upgrade'))) return 'upgrade'
+  // Express routes `/a/../b` as it is written, so its reply must not be stored as that of `/b`.
+  if (request.target !== sentAs) return 'unusual-path'
+  const { private: isPrivate, noStore } = governingDirectives(flattened(early)).directives
+  return noStore ? 'no-store' : isPrivate ? 'private' : undefined
+}
+
+/** Drops what a write has changed before the client hears of it. If the client has left, only `end` is called. */
+function invalidateAfter({ node }: Engine, request: HttpRequest, res: ServerResponse): void {
+  let isDone = false
+  for (const name of ['writeHead', 'end'] as const) {
+    const original = res[name] as (...args: unknown[]) => ServerResponse
+    res[name] = (...args: unknown[]) => {
+      const result = original.apply(res, args)
+      if (isDone) return result
+      isDone = true
+      const reply = { status: res.statusCode, fields: flattened(fieldsOn(res)), body: null }
+      const urls = invalidatedTargets(request, reply).map((target) => ({ host: request.host, target }))
+      if (urls.length > 0) void node.invalidate(urls)
+      return result
+    }
+  }
+}

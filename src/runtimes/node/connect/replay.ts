@@ -1,0 +1,78 @@
+// `next()` works once, and only while the client waits. Any other fetch goes through the server again, in memory.
+
+import type { EventEmitter } from 'node:events'
+import { IncomingMessage, ServerResponse } from 'node:http'
+import type { Socket } from 'node:net'
+import { Duplex } from 'node:stream'
+import type { TLSSocket } from 'node:tls'
+import { fieldLines, getField, withoutFields } from '../../../http/fields.ts'
+import type { Reply } from '../../../http/message.ts'
+import type { Cancellation } from '../../../support/cancellation.ts'
+import { ForeshoreError } from '../../../support/errors.ts'
+import { type AppRequest, sentUrl } from './app-request.ts'
+
+export type Next = (error?: unknown) => void
+
+/** What happens when a replayed request reaches the middleware that made it. */
+export type Arrive = (req: AppRequest, res: ServerResponse, next: Next) => Promise<Reply>
+
+export type Replay = (owner: object, cancellation: Cancellation, arrive: Arrive) => Promise<Reply>
+
+const underWay = new WeakMap<IncomingMessage, { owner: object; arrive: (...args: Parameters<Arrive>) => void }>()
+
+/** If this request is a replay, takes it to its owner, past any other cache, and returns true. */
+export function takeReplay(self: object, req: AppRequest, res: ServerResponse, next: Next): boolean {
+  const replay = underWay.get(req)
+  if (replay?.owner === self) replay.arrive(req, res, next)
+  else if (replay) next()
+  return replay !== undefined
+}
+
+/** `undefined` where no HTTP/1 server is behind the request, as in a serverless wrapper. */
+export function replayOf(first: AppRequest): Replay | undefined {
+  const { server } = first.socket as { server?: EventEmitter }
+  if (first.httpVersionMajor !== 1 || !server?.listenerCount('request')) return undefined
+  const [url, rawHeaders] = [sentUrl(first), withoutFields(first.rawHeaders, 'expect')]
+  // Read now, since a socket that has closed no longer tells.
+  const { remoteAddress, remotePort, remoteFamily, localAddress, localPort, encrypted } = first.socket as TLSSocket
+  const ends = { remoteAddress, remotePort, remoteFamily, localAddress, localPort, encrypted }
+
+  return (owner, cancellation, arrive) =>
+    new Promise((resolve, reject) => {
+      const socket = socketToNowhere(ends)
+      const names = Array.from(fieldLines(rawHeaders), ([name]) => name.toLowerCase())
+      const req = Object.assign(new IncomingMessage(socket), {
+        ...{ method: 'GET', url, httpVersion: '1.1', httpVersionMajor: 1, httpVersionMinor: 1, complete: true },
+        rawHeaders: [...rawHeaders],
+        headers: Object.fromEntries(names.map((name) => [name, getField(rawHeaders, name)])),
+      })
+      req.push(null)
+      const res = new ServerResponse(req)
+      res.assignSocket(socket)
+      res.once('finish', () => socket.destroy())
+      res.once('close', () => underWay.has(req) && reject(answeredEarly(res.statusCode)))
+      cancellation.onCancel(() => socket.destroy())
+      underWay.set(req, {
+        owner,
+        arrive(...args) {
+          underWay.delete(req)
+          arrive(...args).then(resolve, (error) => {
+            reject(error)
+            socket.destroy()
+          })
+        },
+      })
+      server.emit('request', req, res)
+    })
+}
+
+function answeredEarly(status: number): ForeshoreError {
+  return new ForeshoreError('handler-failed', `Middleware before the cache answered ${status} to its refresh`)
+}
+
+function socketToNowhere(ends: object): Socket {
+  const socket = new Duplex({ read() {}, write: (_chunk, _encoding, done) => done() })
+  const unchanged = () => socket
+  socket.on('error', unchanged)
+  return Object.assign(socket, ends, { setTimeout: unchanged, setNoDelay: unchanged, setKeepAlive: unchanged }) as never
+}

@@ -1,0 +1,63 @@
+// The fields of one response are written by middleware on both sides of the cache. Only the later side's are stored.
+
+import type { ServerResponse } from 'node:http'
+import { endToEndFields, type Fields, fieldLines, getField, listMembers } from '../../../http/fields.ts'
+import { varyAlsoOn } from '../../../http/vary.ts'
+
+/** Stored with a reply and never sent: the early fields that the app removed, and those that it added lines to. */
+const REMOVED = 'foreshore-removed-1'
+const EXTENDED = 'foreshore-extended-1'
+
+/** By name in lower case. */
+export type FieldMap = Map<string, { readonly name: string; readonly lines: readonly string[] }>
+
+export function fieldsOn(res: ServerResponse): FieldMap {
+  const names = (res as { getRawHeaderNames?(): string[] }).getRawHeaderNames?.() ?? res.getHeaderNames()
+  return new Map(
+    names.map((name) => [name.toLowerCase(), { name, lines: [res.getHeader(name) ?? []].flat().map(String) }]),
+  )
+}
+
+export function flattened(map: FieldMap): Fields {
+  return [...map.values()].flatMap(({ name, lines }) => lines.flatMap((line) => [name, line]))
+}
+
+/** What the app has done to the `early` fields. `touched` has the names that it set, if only to the same value. */
+export function appFields(early: FieldMap, now: FieldMap, touched: ReadonlySet<string>): Fields {
+  const own: FieldMap = new Map()
+  const extended: string[] = []
+  for (const [key, { name, lines }] of now) {
+    const before = early.get(key)?.lines ?? []
+    const keepsEarly = before.length > 0 && before.every((line, index) => lines[index] === line)
+    if (key === 'set-cookie') own.set(key, { name, lines: lines.filter((line) => !before.includes(line)) })
+    else if (key === 'vary' || !keepsEarly) own.set(key, { name, lines })
+    else if (lines.length > before.length) {
+      own.set(key, { name, lines: lines.slice(before.length) })
+      extended.push(key)
+    } else if (touched.has(key)) own.set(key, { name, lines })
+  }
+  const removed = [...early.keys()].filter((key) => !now.has(key))
+  return [
+    ...varyAlsoOn(endToEndFields(flattened(own)), listMembers(early.get('vary')?.lines.join())),
+    ...(removed.length > 0 ? [REMOVED, removed.join()] : []),
+    ...(extended.length > 0 ? [EXTENDED, extended.join()] : []),
+  ]
+}
+
+/** Leaves `res` with a reply's fields over the early ones, as if the app had just set them. */
+export function setFields(res: ServerResponse, early: FieldMap, reply: Fields): void {
+  const all = new Map(early)
+  for (const key of listMembers(getField(reply, REMOVED))) all.delete(key)
+  const adding = new Set(['set-cookie', 'cache-status', ...listMembers(getField(reply, EXTENDED))])
+  for (const [name, value] of fieldLines(varyAlsoOn(reply, listMembers(early.get('vary')?.lines.join())))) {
+    const key = name.toLowerCase()
+    if (key === REMOVED || key === EXTENDED) continue
+    all.set(key, { name, lines: [...((adding.has(key) && all.get(key)?.lines) || []), value] })
+    adding.add(key)
+  }
+  // Node garbles bytes above 127 in a Content-Disposition that comes after Content-Length.
+  const length = all.get('content-length')
+  if (length && all.delete('content-length')) all.set('content-length', length)
+  for (const name of res.getHeaderNames()) res.removeHeader(name)
+  for (const { name, lines } of all.values()) res.setHeader(name, lines.length === 1 ? (lines[0] as string) : lines)
+}

@@ -1,0 +1,48 @@
+// Who sent a request, by the places where Express's authentication middleware leaves that.
+
+import type { IncomingMessage, ServerResponse } from 'node:http'
+import { hasField } from '../../../http/fields.ts'
+import { ForeshoreError } from '../../../support/errors.ts'
+
+export type Identify = (req: never) => string | number | null | undefined
+
+export interface Sender {
+  readonly authenticated: boolean
+  readonly identity: string | undefined
+  readonly sentCookies: boolean
+}
+
+const isName = (value: unknown) => (typeof value === 'string' && value !== '') || Number.isFinite(value)
+
+export function senderOf(req: IncomingMessage, res: ServerResponse, identify: Identify | undefined): Sender {
+  const { user, auth, session } = req as { user?: unknown; auth?: unknown; session?: unknown }
+  const { locals } = res as { locals?: { user?: unknown } }
+  const known = [user, auth, locals?.user].filter(Boolean)
+  const identity = identify ? namedBy(identify, req) : nameAmong(known)
+  // A session sets its cookie only as the head is sent, which is too late for the cache to see.
+  const hasSession = Object.keys(Object(session)).some((key) => key !== 'cookie')
+  // Credentials count even if earlier middleware has removed them.
+  const sentCredentials = hasField(req.rawHeaders, 'authorization')
+  return {
+    authenticated: identity !== undefined || known.length > 0 || hasSession || sentCredentials,
+    identity,
+    sentCookies: hasField(req.rawHeaders, 'cookie'),
+  }
+}
+
+function namedBy(identify: Identify, req: IncomingMessage): string | undefined {
+  const name: unknown = identify(req as never) ?? ''
+  if (name === '') return undefined
+  if (isName(name)) return String(name)
+  // Anything else could turn into one text for all users.
+  throw new ForeshoreError('invalid-options', `The identify function must return text or a number, not ${typeof name}`)
+}
+
+/** One may name an app and another its user, so all must have a name. A subject is unique only within its issuer. */
+function nameAmong(known: readonly unknown[]): string | undefined {
+  const names = known.map((each) => {
+    const { id, sub, iss, provider } = Object(each) as Record<string, unknown>
+    return isName(id) || isName(sub) ? [id, sub, iss, provider].map((part) => (isName(part) ? part : null)) : undefined
+  })
+  return names.length > 0 && names.every(Boolean) ? JSON.stringify(names) : undefined
+}

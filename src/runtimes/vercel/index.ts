@@ -1,0 +1,3 @@
+export { type EdgeConfigOptions, type EdgeConfigValues, edgeConfig } from './edge-config.ts'
+export { type NextMiddlewareOptions, type NextRoute, nextMiddleware } from './next-middleware.ts'
+export { handle, type VercelOptions } from './route-handler.ts'

@@ -1,0 +1,90 @@
+import type { MiddlewareHandler } from 'hono'
+import * as v from 'valibot'
+import { memory } from '../../backend/memory/index.ts'
+import type { Backend } from '../../backend/ports.ts'
+import { hostEntries } from '../../cache/create-cache.ts'
+import { fieldsOf, waitUntilOf } from '../../cache/web.ts'
+import { createGateway } from '../../gateway/create-gateway.ts'
+import type { Route } from '../../gateway/options.ts'
+import { normaliseHost } from '../../http/address.ts'
+import { isRetrieval } from '../../http/message.ts'
+import { type ErrorHook, ForeshoreError } from '../../support/errors.ts'
+import { callback, check, listOf, options, text } from '../../support/schema.ts'
+import { closing, opening, PASSAGE, type Passage } from './next-passage.ts'
+import { answerWith, goOn } from './next-protocol.ts'
+import { anchorBackgroundWork, platformWaitUntil } from './request-context.ts'
+import { refuseUnfit } from './unfit-policies.ts'
+
+export type NextRoute = Pick<Route, 'path' | 'host' | 'methods' | 'policies'>
+
+export interface NextMiddlewareOptions {
+  /** For every request that the middleware's `matcher` takes. */
+  policies?: readonly MiddlewareHandler[]
+  /** More policies for some paths. The first route that matches is used. */
+  routes?: readonly NextRoute[]
+  /** For rate limits and live values. By default each instance counts by itself. */
+  backend?: Backend
+  /** Hears of every failure of a policy. Default `console.error`. */
+  onError?: ErrorHook
+}
+
+const policyList = v.optional(listOf(callback<MiddlewareHandler>()), [])
+const route = options({ path: text, host: v.optional(text), methods: v.optional(listOf(text)), policies: policyList })
+const schema = options({ policies: policyList, routes: v.optional(listOf(route), []), ...hostEntries })
+
+/**
+ * Policies as the default export of Next.js's `proxy.ts` or `middleware.ts`.
+ *
+ * @example
+ * export default nextMiddleware({ routes: [{ path: '/account/*', policies: [jwt({ secret, cookie: 'session' })] }] })
+ */
+export function nextMiddleware(
+  middlewareOptions: NextMiddlewareOptions,
+): (request: Request, event?: { waitUntil(work: Promise<unknown>): void }) => Promise<Response> {
+  const { policies, routes, backend, onError } = check(schema, middlewareOptions, { root: 'nextMiddleware' })
+  const all = [...policies, ...routes.flatMap((each) => each.policies)]
+  if (all.length === 0)
+    throw new ForeshoreError('invalid-options', 'nextMiddleware needs policies, or routes with some')
+  refuseUnfit(all)
+  anchorBackgroundWork()
+  // A gateway with no upstream, for its routing and for its guards against forged fields and ambiguous paths.
+  const gateway = createGateway({
+    backend: backend ?? withoutValues(memory()),
+    onError,
+    policies: [opening, ...policies],
+    routes: [...routes, { path: '/*', policies: [] }].map((each) => ({
+      ...each,
+      policies: [...each.policies, closing],
+    })),
+  })
+
+  return async (original, event) => {
+    const passage: Passage = { original }
+    const waitUntil = waitUntilOf(event) ?? platformWaitUntil()
+    const response = await gateway.fetch(asSent(original), { [PASSAGE]: passage }, waitUntil && { waitUntil })
+    const { onward } = passage
+    return onward ? goOn(onward, response.status, fieldsOf(response.headers)) : answerWith(response, original.url)
+  }
+}
+
+/** A copy with the host that the client named. On a server of one's own, Next.js puts `localhost` in the URL. */
+function asSent(request: Request): Request {
+  const { method, headers, signal } = request
+  const { protocol, host, pathname, search } = new URL(request.url)
+  const named = normaliseHost(headers.get('host') ?? '', protocol === 'https:' ? 'https' : 'http')
+  const origin = named && URL.canParse(`${protocol}//${named}`) ? `${protocol}//${named}` : `${protocol}//${host}`
+  const init = { method, headers, signal, body: isRetrieval(method) ? null : request.clone().body, duplex: 'half' }
+  return new Request(origin + pathname + search, init)
+}
+
+/** Nobody could write to the values in this memory, so a policy that read them would never do anything. */
+function withoutValues(backend: Backend): Backend {
+  const coordinator = {
+    ...backend.coordinator,
+    get values(): never {
+      const fix = 'give them values: edgeConfig(client), or give nextMiddleware a backend'
+      throw new ForeshoreError('invalid-options', `flags, maintenance and redirects have no live values; ${fix}`)
+    },
+  }
+  return { ...backend, coordinator }
+}

@@ -1,0 +1,62 @@
+// Middleware tells Next.js what to do with a request in the x-middleware-* fields of a Response. These are the ones that
+// NextResponse writes, so Next.js need not be imported.
+
+import { headersOf } from '../../cache/web.ts'
+import { type Fields, fieldLines, filterFields, getField, hasField, withField } from '../../http/fields.ts'
+
+const OVERRIDES = 'x-middleware-override-headers'
+const REWRITE = 'x-middleware-rewrite'
+const NEXT = 'x-middleware-next'
+/** Next.js finds the nonce for its own scripts in these fields of the request. */
+const CSP = ['content-security-policy', 'content-security-policy-report-only']
+
+/** The request as the app is to get it. */
+export interface Onward {
+  readonly fields: Fields
+  /** Set if the path or query has changed. */
+  readonly rewrittenTo: string | undefined
+}
+
+/** Whether a reply is an instruction to go on, such as `NextResponse.next()`. */
+export function isInstruction(headers: Headers): boolean {
+  return headers.has(NEXT) || headers.has(REWRITE)
+}
+
+/** Lets the request go on. `reply` has the fields to be added to the app's. */
+export function goOn({ fields, rewrittenTo }: Onward, status: number, reply: Fields): Response {
+  const headers = headersOf(filterFields(reply, (name) => name !== 'x-cache' && name !== 'cache-status'))
+  // This replaces the app's field, which may have said no-store.
+  if (headers.get('cache-control') === 'private') headers.append('cache-control', 'no-store')
+  if (!headers.has(REWRITE) && rewrittenTo !== undefined) {
+    headers.delete(NEXT)
+    headers.set(REWRITE, rewrittenTo)
+  }
+  if (!isInstruction(headers)) headers.set(NEXT, '1')
+  if (!hasField(reply, OVERRIDES)) overrideRequest(headers, requestFields(fields, reply))
+  return new Response(null, { status, headers })
+}
+
+function requestFields(fields: Fields, reply: Fields): Fields {
+  let kept = filterFields(fields, (name) => !name.startsWith('x-middleware-') || name === 'x-middleware-prefetch')
+  kept = filterFields(kept, (name) => !CSP.includes(name))
+  for (const name of CSP) {
+    const policy = getField(reply, name)
+    if (policy !== undefined) kept = withField(kept, name, policy)
+  }
+  return kept
+}
+
+/** Next.js drops each field that is not listed. */
+function overrideRequest(headers: Headers, fields: Fields): void {
+  const names = new Set(Array.from(fieldLines(fields), ([name]) => name.toLowerCase()))
+  for (const name of names) headers.set(`x-middleware-request-${name}`, getField(fields, name) as string)
+  headers.set(OVERRIDES, [...names].join(','))
+}
+
+/** A reply of the middleware's own. Next.js throws on a Location that is not absolute. */
+export function answerWith(response: Response, base: string): Response {
+  const location = response.headers.get('location')
+  if (location !== null && !URL.canParse(location) && URL.canParse(location, base))
+    response.headers.set('location', new URL(location, base).href)
+  return response
+}

@@ -1,0 +1,35 @@
+import * as v from 'valibot'
+import { ForeshoreError } from '../../support/errors.ts'
+import type { WaitUntil } from '../../support/workers/isolate.ts'
+import { callback, check, options } from '../../support/schema.ts'
+import { type App, hosted } from '../hosted-app.ts'
+import { anchorBackgroundWork, platformWaitUntil } from './request-context.ts'
+
+export interface VercelOptions {
+  /** Such as `after` from `next/server`. By default it is found in the platform's request context. */
+  waitUntil?: (work: Promise<unknown>) => void
+}
+
+const schema = options({ waitUntil: v.optional(callback<WaitUntil>()) })
+
+/**
+ * A route handler for Next.js, or a Vercel Function, whose background work outlasts its reply.
+ *
+ * @example
+ * export const GET = handle(createGateway({ routes }))
+ */
+export function handle(app: App, vercelOptions: VercelOptions = {}): (request: Request) => Promise<Response> {
+  const host = hosted(app)
+  const { waitUntil } = check(schema, vercelOptions, { root: 'handle' })
+  anchorBackgroundWork()
+  let hasWarned = false
+  const unanchored: WaitUntil = (work) => {
+    work.catch(host.report)
+    // Anywhere else the process goes on running.
+    if (hasWarned || !globalThis.process?.env?.VERCEL) return
+    hasWarned = true
+    const fix = 'give handle the waitUntil option, such as after from next/server'
+    host.report(new ForeshoreError('platform-limit', `There is no waitUntil, so background work may be lost; ${fix}`))
+  }
+  return (request) => host.fetch(request, {}, waitUntil ?? platformWaitUntil() ?? unanchored)
+}

@@ -1,0 +1,26 @@
+import { allTraits } from '../../gateway/policy.ts'
+import { ForeshoreError } from '../../support/errors.ts'
+
+const READS_BODY = "needs the reply's body"
+const AWAITS_REPLY = "needs to see the app's reply"
+
+const UNFIT = new Map([
+  ...['compress', 'esi', 'etag', 'idempotency', 'jsonEnvelope', 'template'].map((name) => [name, READS_BODY] as const),
+  ...['batch', 'logger', 'responseTime', 'timeout'].map((name) => [name, AWAITS_REPLY] as const),
+  ['transformJson', 'changes a body'],
+  ['methodOverride', "changes the request's method"],
+  ['signedCookies', 'needs the cookies that the app sets'],
+])
+
+export function unfit(what: string, why: string): ForeshoreError {
+  const fix = 'use it in a route handler, or in a gateway in front of the app'
+  return new ForeshoreError('invalid-options', `${what} cannot run as Next.js middleware, because it ${why}; ${fix}`)
+}
+
+/** Middleware has finished before the app begins. Those of our policies that need more are known by name. */
+export function refuseUnfit(policies: readonly unknown[]): void {
+  for (const { name, removesFields } of allTraits(policies)) {
+    const why = removesFields ? "removes fields from the app's reply" : UNFIT.get(name)
+    if (why) throw unfit(name, why)
+  }
+}
