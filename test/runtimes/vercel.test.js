@@ -127,6 +127,13 @@ describe('Next.js middleware', () => {
     expect((await send('/', { ...named, origin: SITE }, { origin, method: 'POST', body: 'a' })).app).toBeDefined()
   })
 
+  test('a rewrite that depends on a field is kept from shared caches, and cannot skip a route', async () => {
+    const byDevice = await next([policies.device(), rewrite({ '/a': '/b' })])('/a')
+    expect(byDevice.fields['cache-control']).toBe('private, no-store')
+    const routes = [{ path: '/admin', policies: [jwt({ secret: SECRET })] }]
+    expect((await next({ routes, policies: [rewrite({ '/go/*': '/*' })] })('/go/admin')).status).toBe(400)
+  })
+
   test("an experiment sets its cookie, and its hook goes to the event's waitUntil", async () => {
     const work = []
     const trial = experiment({ name: 'hero', variants: { a: 1, b: 1 }, secret: SECRET, onExposure: () => {} })

@@ -25,20 +25,24 @@ export function isInstruction(headers: Headers): boolean {
 /** Lets the request go on. `reply` has the fields to be added to the app's. */
 export function goOn({ fields, rewrittenTo }: Onward, status: number, reply: Fields): Response {
   const headers = headersOf(filterFields(reply, (name) => name !== 'x-cache' && name !== 'cache-status'))
-  // This replaces the app's field, which may have said no-store.
-  if (headers.get('cache-control') === 'private') headers.append('cache-control', 'no-store')
   if (!headers.has(REWRITE) && rewrittenTo !== undefined) {
     headers.delete(NEXT)
     headers.set(REWRITE, rewrittenTo)
   }
+  // Next.js replaces Vary on a page, so a cache further down would give one visitor's rewrite to all.
+  if (headers.has(REWRITE) && headers.has('vary') && !headers.has('cache-control'))
+    headers.set('cache-control', 'private')
+  // This replaces the app's field, which may have said no-store.
+  if (headers.get('cache-control') === 'private') headers.append('cache-control', 'no-store')
   if (!isInstruction(headers)) headers.set(NEXT, '1')
   if (!hasField(reply, OVERRIDES)) overrideRequest(headers, requestFields(fields, reply))
   return new Response(null, { status, headers })
 }
 
 function requestFields(fields: Fields, reply: Fields): Fields {
-  let kept = filterFields(fields, (name) => !name.startsWith('x-middleware-') || name === 'x-middleware-prefetch')
-  kept = filterFields(kept, (name) => !CSP.includes(name))
+  // The router in the browser sends the one about prefetching.
+  const isProtocol = (name: string) => name.startsWith('x-middleware-') && name !== 'x-middleware-prefetch'
+  let kept = filterFields(fields, (name) => !isProtocol(name) && !CSP.includes(name))
   for (const name of CSP) {
     const policy = getField(reply, name)
     if (policy !== undefined) kept = withField(kept, name, policy)
