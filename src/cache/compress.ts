@@ -1,6 +1,7 @@
 import { parseDirectives } from '../http/cache-control.ts'
 import { type Fields, getField, hasField, mediaType } from '../http/fields.ts'
 import { concat } from '../support/bytes.ts'
+import { nodeModule } from '../support/node-module.ts'
 
 /** Below this the saving is less than the fields that announce it. */
 const SMALLEST = 256
@@ -32,8 +33,7 @@ async function gzip(body: Uint8Array): Promise<Uint8Array> {
 }
 
 function brotli(body: Uint8Array): Promise<Uint8Array> | undefined {
-  // Asked for at run time, so that a bundle for Workers needs no Node modules.
-  const zlib = globalThis.process?.getBuiltinModule?.('node:zlib')
+  const zlib = nodeModule('node:zlib')
   if (!zlib?.brotliCompress) return undefined
   const params = { [zlib.constants.BROTLI_PARAM_QUALITY]: BROTLI_QUALITY }
   return new Promise((resolve, reject) => {

@@ -1,5 +1,6 @@
 import type { Context } from 'hono'
 import { ForeshoreError } from '../support/errors.ts'
+import { nodeModule } from '../support/node-module.ts'
 import { options } from '../support/schema.ts'
 import { definePolicy, type Policy } from './kit/define.ts'
 
@@ -13,7 +14,7 @@ let storage: { run<Result>(c: Context, work: () => Result): Result; getStore(): 
  */
 export const contextStorage: () => Policy = definePolicy('contextStorage', options({}), () => {
   // Hono's own imports this module, which would keep every policy out of a bundle for Workers.
-  const hooks = globalThis.process?.getBuiltinModule?.('node:async_hooks')
+  const hooks = nodeModule('node:async_hooks')
   if (!hooks)
     throw new ForeshoreError(
       'invalid-options',

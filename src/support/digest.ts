@@ -1,3 +1,5 @@
+import { nodeModule } from './node-module.ts'
+
 /** A fast 64-bit checksum that is the same however the bytes are split. It detects accidents, not attacks. */
 export class Checksum {
   #low = 0x811c9dc5
@@ -24,8 +26,7 @@ export function hex(bytes: Uint8Array): string {
   return Array.from(bytes, (byte) => byte.toString(16).padStart(2, '0')).join('')
 }
 
-// Asked for at run time, so that a bundle for Workers needs no Node modules.
-const nodeCrypto = globalThis.process?.getBuiltinModule?.('node:crypto')
+const nodeCrypto = nodeModule('node:crypto')
 /** Web Crypto goes through a thread, which for less than this costs more than the digest does. */
 const SHORT_INPUT = 16_384
 

@@ -327,6 +327,23 @@ describe('collapsing and failure', () => {
     },
   )
 
+  test('a waiter that earlier middleware answers meanwhile is left alone', async () => {
+    const [gate, responses] = [deferred(), []]
+    const { get, errors } = await site(MINUTE, (app, cached) => {
+      app.use((_, res, next) => responses.push(res) && next())
+      app.use(cached, (_, res) => gate.promise.then(() => res.send('page')))
+    })
+    const first = get('/')
+    await until(() => responses.length === 1)
+    const waiter = get('/')
+    await until(() => responses.length === 2)
+    responses[1].status(503).write('too ')
+    gate.resolve()
+    expect((await first).body).toBe('page')
+    responses[1].end('slow')
+    expect([(await waiter).body, errors]).toEqual(['too slow', []])
+  })
+
   test("an error reaches the app's error handler, or a stale reply stands in", async () => {
     const { get, clock } = await site({ ...MINUTE, staleIfError: '1h' }, (app, cached) => {
       const handler = counting((_, res, count) => (count === 2 ? res.send('good') : Promise.reject(new Error('no'))))

@@ -211,6 +211,17 @@ describe('Next.js middleware', () => {
     expect(send.errors).toMatchObject([{ code: 'invalid-options', message: expect.stringContaining(message) }])
   })
 
+  test("it loads where Node's functions throw, as on the Edge runtime", async () => {
+    const unsupported = vi.spyOn(process, 'getBuiltinModule').mockImplementation(() => {
+      throw new Error('A Node.js API is used')
+    })
+    onTestFinished(() => unsupported.mockRestore())
+    vi.resetModules()
+    const { sha256 } = await import('../../src/support/digest.ts')
+    expect(await sha256('')).toMatch(/^e3b0c442/)
+    expect(unsupported).toHaveBeenCalled()
+  })
+
   test('a backend supplies live values', async () => {
     const backend = memory()
     const values = await createValues({ backend })

@@ -1,4 +1,5 @@
 import { ForeshoreError, systemCode } from '../../support/errors.ts'
+import { nodeModule } from '../../support/node-module.ts'
 
 interface Located {
   readonly country?: { readonly iso_code?: string } | string
@@ -7,11 +8,7 @@ interface Located {
 
 /** Reads an MMDB file, as MaxMind, DB-IP and IPinfo publish, and gives the way to find an address's country. */
 export function countryDatabase(path: string): (address: string) => string | undefined {
-  // Asked for at run time, so that a bundle for Workers needs no Node modules.
-  const [fs, modules] = [
-    globalThis.process?.getBuiltinModule?.('node:fs'),
-    globalThis.process?.getBuiltinModule?.('node:module'),
-  ]
+  const [fs, modules] = [nodeModule('node:fs'), nodeModule('node:module')]
   if (!fs || !modules)
     throw new ForeshoreError(
       'invalid-options',

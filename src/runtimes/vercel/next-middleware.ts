@@ -3,7 +3,7 @@ import * as v from 'valibot'
 import { memory } from '../../backend/memory/index.ts'
 import type { Backend } from '../../backend/ports.ts'
 import { hostEntries } from '../../cache/create-cache.ts'
-import { fieldsOf, waitUntilOf } from '../../cache/web.ts'
+import { fieldsOf } from '../../cache/web.ts'
 import { createGateway } from '../../gateway/create-gateway.ts'
 import type { Route } from '../../gateway/options.ts'
 import { normaliseHost } from '../../http/address.ts'
@@ -12,7 +12,7 @@ import { type ErrorHook, ForeshoreError } from '../../support/errors.ts'
 import { callback, check, listOf, options, text } from '../../support/schema.ts'
 import { closing, opening, PASSAGE, type Passage } from './next-passage.ts'
 import { answerWith, goOn } from './next-protocol.ts'
-import { anchorBackgroundWork, platformWaitUntil } from './request-context.ts'
+import { anchorBackgroundWork } from './request-context.ts'
 import { refuseUnfit } from './unfit-policies.ts'
 
 export type NextRoute = Pick<Route, 'path' | 'host' | 'methods' | 'policies'>
@@ -60,8 +60,7 @@ export function nextMiddleware(
 
   return async (original, event) => {
     const passage: Passage = { original }
-    const waitUntil = waitUntilOf(event) ?? platformWaitUntil()
-    const response = await gateway.fetch(asSent(original), { [PASSAGE]: passage }, waitUntil && { waitUntil })
+    const response = await gateway.fetch(asSent(original), { [PASSAGE]: passage }, event)
     const { onward } = passage
     return onward ? goOn(onward, response.status, fieldsOf(response.headers)) : answerWith(response, original.url)
   }

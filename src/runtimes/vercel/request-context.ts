@@ -1,4 +1,3 @@
-import { waitUntilOf } from '../../cache/web.ts'
 import { isolate, type WaitUntil } from '../../support/workers/isolate.ts'
 
 /** Vercel's own, and the one that other hosts of Next.js provide. */
@@ -6,8 +5,9 @@ const CONTEXTS = [Symbol.for('@vercel/request-context'), Symbol.for('@next/reque
 
 /** That of the request which is being handled. */
 export function platformWaitUntil(): WaitUntil | undefined {
-  const globals = globalThis as Record<symbol, { get?(): unknown } | undefined>
-  return CONTEXTS.map((name) => waitUntilOf(globals[name]?.get?.())).find(Boolean)
+  const globals = globalThis as Record<symbol, { get?(): { waitUntil?: WaitUntil } | undefined } | undefined>
+  const context = CONTEXTS.map((name) => globals[name]?.get?.()).find((each) => each?.waitUntil)
+  return context?.waitUntil?.bind(context)
 }
 
 /** For calls such as `cache.remember`, which are given no context. */

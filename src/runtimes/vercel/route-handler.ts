@@ -1,7 +1,7 @@
 import * as v from 'valibot'
 import { ForeshoreError } from '../../support/errors.ts'
-import type { WaitUntil } from '../../support/workers/isolate.ts'
 import { callback, check, options } from '../../support/schema.ts'
+import type { WaitUntil } from '../../support/workers/isolate.ts'
 import { type App, hosted } from '../hosted-app.ts'
 import { anchorBackgroundWork, platformWaitUntil } from './request-context.ts'
 

@@ -40,7 +40,7 @@ export async function exchange(mount: Mount, rest: Rest, request: HttpRequest, e
   const client = new Cancellation()
   // `pipeline` alone comes close to the number at which Node warns of a leak.
   if (res.getMaxListeners() > 0) res.setMaxListeners(res.getMaxListeners() + OWN_LISTENERS)
-  res.once('close', () => res.writableFinished || client.cancel())
+  res.once('close', () => client.cancel())
   if (res.destroyed) client.cancel()
   const flush = (res as { flush?: () => void }).flush?.bind(res)
   const caller = { ...senderOf(req, res, identify), variants: variantsOf(req, engine), cancellation: client }
@@ -51,7 +51,7 @@ export async function exchange(mount: Mount, rest: Rest, request: HttpRequest, e
   const upstream: Upstream = {
     once: !replay,
     async send(sent, call) {
-      if (!capture && !isAnswering && !call.background && !client.cancelled) {
+      if (!capture && !isAnswering && !call.background && !client.cancelled && !res.headersSent) {
         capture = new Capture(res, sent.method === 'HEAD')
         return run(mount, rest, { sent, call, capture })
       }

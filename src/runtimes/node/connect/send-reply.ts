@@ -29,7 +29,8 @@ export async function sendReply(reply: Reply, outlet: Outlet): Promise<void> {
   client.onCancel(() => discard(body))
   // Ending the response would stop the app's streams, and a HEAD, a 304 or a range would leave nothing to store.
   if (!isStream(body)) await capture?.over
-  if (client.cancelled) return
+  // Earlier middleware may have answered meanwhile, as a timeout does.
+  if (client.cancelled || (!capture && res.headersSent)) return discard(body)
 
   const setHead = () => {
     setFields(res, early, fields)

@@ -1,0 +1,17 @@
+interface NodeModules {
+  'node:async_hooks': typeof import('node:async_hooks')
+  'node:crypto': typeof import('node:crypto')
+  'node:fs': typeof import('node:fs')
+  'node:module': typeof import('node:module')
+  'node:zlib': typeof import('node:zlib')
+}
+
+/** Asked for at run time, so that a bundle for Workers needs no Node modules. */
+export function nodeModule<Name extends keyof NodeModules>(name: Name): NodeModules[Name] | undefined {
+  try {
+    return globalThis.process?.getBuiltinModule?.(name) as NodeModules[Name] | undefined
+  } catch {
+    // The Edge runtime of Next.js has the function, which throws.
+    return undefined
+  }
+}
