@@ -10,6 +10,10 @@ export class Watchers {
     }
   }
 
+  has(name: string): boolean {
+    return this.#byName.has(name)
+  }
+
   wake(name: string): void {
     for (const wake of this.#byName.get(name) ?? []) wake()
   }

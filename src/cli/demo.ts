@@ -1,11 +1,11 @@
 import { fetchDispatch } from '../runtimes/node/fetch-dispatch.ts'
-import { listen } from '../runtimes/node/listener.ts'
 import { reporter } from '../support/errors.ts'
 import { shown } from '../support/schema.ts'
 import { type Command, parseFlags, usageError } from './command.ts'
 import { demoShop, SHOP_DELAY } from './demo-shop.ts'
 import { errorLog } from './error-log.ts'
 import { originService } from './instance.ts'
+import { nativeListen } from './runtime.ts'
 import { type Running, runServer } from './server.ts'
 import { SERVER_FLAGS, SERVER_FLAGS_HELP, serverSettings } from './settings.ts'
 
@@ -24,6 +24,7 @@ Example:
     if (positionals.length > 0) throw usageError(`${shown(positionals[0])} is not expected; demo takes only flags`)
     const settings = serverSettings(flags)
     const app = demoShop((line) => console.log(`  shop: ${line}`))
+    const listen = await nativeListen()
     const shop = await listen(fetchDispatch(app.fetch), { host: '127.0.0.1', port: 0, report: reporter(errorLog()) })
     try {
       await runServer(settings, originService(shop.url), (running) => console.log(tour(running, flags['data-dir'])))

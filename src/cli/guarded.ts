@@ -5,6 +5,7 @@ import { fileURLToPath } from 'node:url'
 import { systemCode } from '../support/errors.ts'
 import { SECOND } from '../support/units.ts'
 import { isInForeground, ProcessTree } from './process-tree.ts'
+import { commandFor } from './runtime.ts'
 
 export const ENDING_SIGNALS = ['SIGINT', 'SIGTERM', 'SIGHUP', 'SIGQUIT'] as const
 
@@ -71,7 +72,7 @@ export function exitCodeOf(signal: NodeJS.Signals): number {
 }
 
 function startWatchdog(): ChildProcess {
-  const reaper = [process.execPath, fileURLToPath(new URL('reaper.js', import.meta.url))]
+  const reaper = commandFor(fileURLToPath(new URL('reaper.js', import.meta.url)))
   const watchdog = spawn('/bin/sh', ['-c', WATCHDOG, 'sh', ...reaper], {
     stdio: ['pipe', 'ignore', 'ignore'],
     detached: true,

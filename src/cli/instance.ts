@@ -4,14 +4,15 @@ import type { Site } from '../admin/warm.ts'
 import type { Dispatch } from '../gateway/inbound.ts'
 import type { GatewayOptions } from '../gateway/options.ts'
 import { addressOf } from '../http/address.ts'
+import type { Listener, ListenOptions } from '../runtimes/listening.ts'
 import { fetchDispatch } from '../runtimes/node/fetch-dispatch.ts'
-import { type Listener, type ListenOptions, listen } from '../runtimes/node/listener.ts'
 import { Cancellation } from '../support/cancellation.ts'
 import { ForeshoreError, hasCode, reporter, systemCode } from '../support/errors.ts'
 import { MB } from '../support/units.ts'
 import { coordinate } from './coordination.ts'
 import { errorLog } from './error-log.ts'
 import { LiveGateway, type Reloading } from './live-gateway.ts'
+import { nativeListen, RUNTIME } from './runtime.ts'
 import type { Settings } from './settings.ts'
 
 /** What is served. */
@@ -44,7 +45,8 @@ export async function startInstance(
   service: Service | undefined,
   tokens: Tokens,
 ): Promise<Instance> {
-  fitHeapTo(settings.memorySize)
+  if (RUNTIME === 'Node') fitHeapTo(settings.memorySize)
+  const listen = await nativeListen()
   const backend = await settings.openBackend()
   const onError = errorLog()
   const report = reporter(onError)

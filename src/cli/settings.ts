@@ -11,6 +11,7 @@ import { check, port, shown, size, wholeNumber } from '../support/schema.ts'
 import { type Flags, usageError } from './command.ts'
 import { DEFAULT_ADMIN_PORT, tokenFromEnvironment } from './data-dir.ts'
 import { ETCD_FLAGS, ETCD_FLAGS_HELP, etcdFrom } from './etcd-flags.ts'
+import { RUNTIME } from './runtime.ts'
 
 export const SERVER_FLAGS = {
   host: 'text',
@@ -39,7 +40,7 @@ export const BACKEND_FLAGS = {
 
 export const BACKEND_FLAGS_HELP = `  --disk-size SIZE       Bound on the cache on disk (default 2GB)
   --max-object-size SIZE The largest body to keep on disk (default 512MB)
-  --workers N            Processes that share the port, the cache and --memory-size (default 1)
+  --workers N            Processes that share the port, the cache and --memory-size; Node only (default 1)
   --redis URL            Share the cache with a fleet, in place of the disk; or set FORESHORE_REDIS_URL
   --when-cut-off WHAT    While purges cannot be heard of: serve, or revalidate every request (default serve)
 ${ETCD_FLAGS_HELP}`
@@ -91,6 +92,10 @@ function withTiers(settings: Settings, flags: Flags<typeof BACKEND_FLAGS>): Sett
   const { directory: dataDir } = settings
   const url = flags.redis ?? (process.env.FORESHORE_REDIS_URL || undefined)
   const workers = check(wholeNumber(1, 64), flags.workers ?? 1, { root: '--workers' })
+  if (workers > 1 && RUNTIME !== 'Node') {
+    const fix = 'run this with node, or start one foreshore for each port with the same --data-dir or --redis'
+    throw usageError(`--workers needs Node, and this is ${RUNTIME}; ${fix}`)
+  }
   const fleet = {
     memorySize: check(memorySize, Math.floor(settings.memorySize / workers), { root: '--memory-size for each worker' }),
     whenCutOff: check(whenCutOff, flags['when-cut-off'] ?? 'serve', { root: '--when-cut-off' }),

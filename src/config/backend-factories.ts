@@ -3,7 +3,7 @@
 import { inspect } from 'node:util'
 import type { Backend } from '../backend/ports.ts'
 
-const FACTORIES = ['memory', 'local', 'redis']
+const FACTORIES = ['memory', 'local', 'redis', 'denoKv']
 
 /** The call that made each backend. */
 const calls = new WeakMap<Backend, string>()

@@ -15,11 +15,13 @@ import { afterAll } from 'vitest'
 import { redis } from '../../src/backend/redis/index.ts'
 import * as source from '../../src/index.ts'
 import { local, serve } from '../../src/runtimes/node/index.ts'
+import { launchProgram } from '../runtimes/native/launch.js'
 import { bundleForWorkers } from '../support/bundle.js'
 import { temporaryDirectory } from '../support/directory.js'
 import { hasRedis, startRedis } from '../support/redis.js'
+import { BUN, DENO_WITH_KV } from '../support/runtimes.js'
 import { onWorkerd } from './on-workerd.js'
-import { HOST, overHttp } from './remote.js'
+import { HOST, overHttp, remoteTarget } from './remote.js'
 import { rigged } from './rigged.js'
 
 function byFetch({ gateway, ...controls }) {
@@ -68,4 +70,6 @@ export const TARGETS = [
     },
   },
   onWorkerd,
+  remoteTarget('Bun server, on memory()', () => launchProgram(BUN, 'scenarios.js')),
+  remoteTarget('Deno server, on denoKv()', () => launchProgram(DENO_WITH_KV, 'scenarios.js')),
 ]

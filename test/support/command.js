@@ -6,16 +6,20 @@ import { mkdtempSync, rmSync } from 'node:fs'
 import { tmpdir } from 'node:os'
 import { join } from 'node:path'
 import { fileURLToPath } from 'node:url'
+import { NODE } from './runtimes.js'
 
 const BIN = fileURLToPath(new URL('../../bin/foreshore.js', import.meta.url))
 const START_DEADLINE = 20_000
 
 export const FREE_PORTS = ['--port', '0', '--admin-port', '0']
 
-/** Without `cwd` it runs in a directory of its own, which goes when it does. `prefix` is a command to run it under. */
-export function launch(args, { cwd, env, prefix = [] } = {}) {
+/**
+ * Without `cwd` it runs in a directory of its own, which goes when it does. `prefix` is a command to run it under,
+ * `runtime` is one from runtimes.js, and `script` is run in place of the command.
+ */
+export function launch(args, { cwd, env, prefix = [], runtime = NODE, script = BIN } = {}) {
   const directory = cwd ?? mkdtempSync(join(tmpdir(), 'foreshore-'))
-  const [program, ...rest] = [...prefix, process.execPath, BIN, ...args]
+  const [program, ...rest] = [...prefix, ...runtime.command, script, ...args]
   const child = spawn(program, rest, {
     cwd: directory,
     env: {
@@ -24,6 +28,7 @@ export function launch(args, { cwd, env, prefix = [] } = {}) {
       FORESHORE_LOCK_TOKEN: '',
       FORESHORE_REDIS_URL: '',
       FORESHORE_ETCD_USER: '',
+      ...runtime.env,
       ...env,
     },
   })

@@ -1,6 +1,7 @@
 import { onTestFinished } from 'vitest'
 import { createGateway, internalsOf } from '../../src/gateway/create-gateway.ts'
-import { listen, TIMEOUTS } from '../../src/runtimes/node/listener.ts'
+import { TIMEOUTS } from '../../src/runtimes/listening.ts'
+import { listen } from '../../src/runtimes/node/listener.ts'
 import { plainFetch, read, wire } from './client.js'
 import { startOrigin } from './origin.js'
 

@@ -30,7 +30,8 @@ export const canSetHost: boolean = true
 /** Unlike `fetch`, a dispatcher leaves encoded bytes, repeated fields and interim replies as they are. */
 export function connect(origin: string): Transport {
   let pool: Pool | undefined
-  const loading = import('undici').then(({ Pool, buildConnector }) => {
+  // By its bare name, Bun would give a stand-in of its own, which has no dispatchers.
+  const loading = import('undici/index.js').then(({ Pool, buildConnector }) => {
     const connector = buildConnector({ timeout: CONNECT_TIMEOUT })
     // The certificate is always checked against the origin's own name.
     const connect = watchingSockets((options, done) => connector({ ...options, servername: undefined }, done))

@@ -10,6 +10,8 @@ import { type Problem, problemReply } from '../../http/problem.ts'
 import { discard, isStream } from '../../support/bytes.ts'
 import { Cancellation } from '../../support/cancellation.ts'
 import type { Pipe } from '../../support/pipe.ts'
+import { unmapped } from '../listening.ts'
+import { TOO_SLOW } from '../refusals.ts'
 import { readRequest } from './read-request.ts'
 import { join } from './tunnel.ts'
 import { rawHead, writeHead, writeStream } from './write-reply.ts'
@@ -18,8 +20,6 @@ import { rawHead, writeHead, writeStream } from './write-reply.ts'
 const MAX_PIPELINED = 128
 /** How long a refused client has to read why, in milliseconds. */
 const LINGER = 2000
-
-export const TOO_SLOW: Problem = { status: 408, code: 'client-timeout', detail: 'The request took too long to arrive.' }
 
 export interface Service {
   readonly scheme: HttpRequest['scheme']
@@ -32,7 +32,7 @@ export interface Service {
 }
 
 export function peerOf(socket: Socket): string | undefined {
-  return socket.remoteAddress?.replace(/^::ffff:(?=\d+\.)/, '')
+  return unmapped(socket.remoteAddress)
 }
 
 /** One request and its reply. */

@@ -27,8 +27,8 @@ import { Cancellation } from '../../support/cancellation.ts'
 import { clientGone, ForeshoreError } from '../../support/errors.ts'
 import { Pipe } from '../../support/pipe.ts'
 import { KB } from '../../support/units.ts'
-import { peerOf, type Service, TOO_SLOW } from './connection.ts'
-import { invalid, MAX_FIELDS, TOO_MANY_FIELDS } from './read-request.ts'
+import { invalid, MAX_FIELDS, NOT_A_PROXY, TOO_MANY_FIELDS, TOO_SLOW } from '../refusals.ts'
+import { peerOf, type Service } from './connection.ts'
 
 const MAX_STREAMS = 128
 /** A body is written in pieces of this size, so that a session never counts all of a large one as its own memory. */
@@ -122,7 +122,7 @@ async function answer(
 
 function readRequest(stream: ServerHttp2Stream, raw: Fields): HttpRequest | Problem {
   const method = getField(raw, ':method') ?? ''
-  if (method === 'CONNECT') return { status: 501, code: 'connect', detail: 'This is not a forward proxy.' }
+  if (method === 'CONNECT') return NOT_A_PROXY
   // Those that HTTP/1.1 takes. An origin may read `delete` as DELETE, which a route's `methods` would not.
   if (!METHODS.includes(method)) return invalid('The method is not known.')
   const sent = filterFields(raw, (name) => !name.startsWith(':'))

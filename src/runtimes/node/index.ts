@@ -1,22 +1,12 @@
-import * as v from 'valibot'
-import { type Gateway, internalsOf } from '../../gateway/create-gateway.ts'
+import type { Gateway } from '../../gateway/create-gateway.ts'
 import type { GatewayOptions } from '../../gateway/options.ts'
-import { ForeshoreError } from '../../support/errors.ts'
-import { check, options, port, secret, text } from '../../support/schema.ts'
-import { type Listener, listen } from './listener.ts'
+import type { Listener } from '../listening.ts'
+import { type ServeOptions, serveWith } from '../serve.ts'
+import { listen } from './listener.ts'
 
 export { type LocalOptions, local } from '../../backend/local/index.ts'
 export { type ConnectOptions, connectMiddleware } from './connect/middleware.ts'
-export type { Listener }
-
-export interface ServeOptions {
-  /** Default `127.0.0.1`. */
-  host?: string
-  /** Default 8787. With 0 the system picks one. */
-  port?: number
-  /** A certificate and its key, in PEM. With them it serves HTTPS, by HTTP/2 and HTTP/1.1. */
-  tls?: { cert: string | Uint8Array; key: string | Uint8Array }
-}
+export type { Listener, ServeOptions }
 
 /** The default export of `foreshore.config.ts`. Its `tls` may have paths in place of PEM. */
 export interface Config extends GatewayOptions {
@@ -26,18 +16,6 @@ export interface Config extends GatewayOptions {
   tls?: { cert: string; key: string }
 }
 
-const pem = v.pipe(
-  v.unknown(),
-  v.transform((given) => (given instanceof Uint8Array ? new TextDecoder().decode(given) : given)),
-  secret(/-----BEGIN/, 'is not PEM; give what is in the file, and not its path'),
-)
-
-const schema = options({
-  host: v.optional(text, '127.0.0.1'),
-  port: v.optional(port, 8787),
-  tls: v.optional(options({ cert: pem, key: pem })),
-})
-
 /**
  * Serves a gateway over HTTP/1.1, or with `tls` over HTTP/2 as well, with WebSockets and interim replies.
  *
@@ -46,10 +24,5 @@ const schema = options({
  * process.once('SIGTERM', () => server.close().then(gateway.close))
  */
 export async function serve(gateway: Gateway, serveOptions: ServeOptions = {}): Promise<Listener> {
-  const internals = internalsOf(gateway)
-  if (!internals) throw new ForeshoreError('invalid-options', 'serve needs a gateway that createGateway made')
-  const settings = check(schema, serveOptions, { root: 'serve' })
-  const { url, port, close } = await listen(internals.dispatch, { ...settings, report: internals.report })
-  internals.start()
-  return { url, port, close }
+  return serveWith(listen, gateway, serveOptions)
 }

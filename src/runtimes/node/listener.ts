@@ -5,52 +5,22 @@ import { createServer as createTlsServer, type Server as TlsServer } from 'node:
 import type { Dispatch } from '../../gateway/inbound.ts'
 import { MAX_TARGET_LENGTH } from '../../http/address.ts'
 import { type Problem, URI_TOO_LONG } from '../../http/problem.ts'
-import { ForeshoreError, systemCode } from '../../support/errors.ts'
+import { ForeshoreError } from '../../support/errors.ts'
 import { KB, SECOND } from '../../support/units.ts'
-import { Connection, type Service, TOO_SLOW } from './connection.ts'
+import {
+  type Certificate,
+  type ListenOptions,
+  listenerUrl,
+  listenFailed,
+  type OwnListener,
+  TIMEOUTS,
+} from '../listening.ts'
+import { NOT_A_PROXY, TOO_MANY_FIELDS, TOO_SLOW } from '../refusals.ts'
+import { Connection, type Service } from './connection.ts'
 import { Http2Sessions } from './http2.ts'
-import { TOO_MANY_FIELDS } from './read-request.ts'
 import { upgrade } from './upgrade.ts'
 
-/** In milliseconds. */
-export const TIMEOUTS = {
-  /** For the whole head of a request. */
-  head: 15 * SECOND,
-  /** For each pause while a client sends a body or takes a reply. */
-  stall: 30 * SECOND,
-  /** Between requests. Longer than the 60 seconds after which common load balancers give up a connection. */
-  keepAlive: 75 * SECOND,
-  /** For exchanges to finish on closing. Shorter than the 30 seconds that Kubernetes allows before it kills. */
-  drain: 25 * SECOND,
-}
 const DRAIN_POLL = 20
-
-/** In PEM. */
-export interface Certificate {
-  readonly cert: string
-  readonly key: string
-}
-
-export interface ListenOptions {
-  readonly tls?: Certificate | undefined
-  readonly host: string
-  readonly port: number
-  readonly report: (error: unknown) => void
-  readonly timeouts?: typeof TIMEOUTS
-}
-
-export interface Listener {
-  /** Where it listens, such as `http://127.0.0.1:8787`. */
-  readonly url: string
-  readonly port: number
-  /** Takes no more connections, and resolves when the exchanges in progress are over or have had 25 seconds. */
-  close(): Promise<void>
-}
-
-export interface OwnListener extends Listener {
-  /** For the connections from now on. */
-  setCertificate(certificate: Certificate): void
-}
 
 export async function listen(dispatch: Dispatch, options: ListenOptions): Promise<OwnListener> {
   const { host, report, tls, timeouts = TIMEOUTS } = options
@@ -85,7 +55,7 @@ export async function listen(dispatch: Dispatch, options: ListenOptions): Promis
   server.on('upgrade', (incoming, socket: Socket, rest) => upgrade(server, connections.get(socket), incoming, rest))
   server.on('connect', (_, socket: Socket) => {
     socket.on('error', () => socket.destroy())
-    connections.get(socket)?.refuse({ status: 501, code: 'connect', detail: 'This is not a forward proxy.' })
+    connections.get(socket)?.refuse(NOT_A_PROXY)
   })
   server.on('clientError', (error, socket) => connections.get(socket as Socket)?.refuse(problemOf(error)))
   server.on('timeout', (socket: Socket) => connections.get(socket)?.onSilence())
@@ -95,7 +65,7 @@ export async function listen(dispatch: Dispatch, options: ListenOptions): Promis
   try {
     await once(front.listen({ host, port: options.port, backlog: 4096 }), 'listening')
   } catch (cause) {
-    throw new ForeshoreError('listen-failed', listenFailure(options, systemCode(cause)), { cause })
+    throw listenFailed(options, cause)
   }
   // This starts its checks on slow heads.
   if (secure) server.emit('listening')
@@ -104,7 +74,7 @@ export async function listen(dispatch: Dispatch, options: ListenOptions): Promis
   const { port } = front.address() as AddressInfo
   let closing: Promise<void> | undefined
   return {
-    url: `${service.scheme}://${host.includes(':') ? `[${host}]` : host}:${port}`,
+    url: listenerUrl(options, port),
     port,
     setCertificate: (certificate) => secure?.front.setSecureContext(certificate),
     close() {
@@ -176,10 +146,4 @@ function problemOf(error: Error & { code?: string; reason?: string; rawPacket?: 
   }
   const start = error.rawPacket?.toString('latin1', 0, MAX_TARGET_LENGTH) ?? ''
   return /^[A-Z]+ [^\n]*$/.test(start) ? URI_TOO_LONG : TOO_MANY_FIELDS
-}
-
-function listenFailure({ host, port }: ListenOptions, code: string | undefined): string {
-  if (code === 'EADDRINUSE') return `Port ${port} on ${host} is in use; stop what is using it, or choose another port`
-  if (code === 'EACCES') return `This user may not listen on port ${port}; choose a port above 1023`
-  return `Cannot listen on ${host} (${code}); give an address of this machine, such as 127.0.0.1 or 0.0.0.0`
 }

@@ -5,18 +5,15 @@ import type { HttpRequest } from '../../http/message.ts'
 import type { Problem } from '../../http/problem.ts'
 import { clientGone } from '../../support/errors.ts'
 import { Pipe } from '../../support/pipe.ts'
-
-export const MAX_FIELDS = 256
-
-export function invalid(detail: string): Problem {
-  return { status: 400, code: 'invalid-request', detail }
-}
-
-export const TOO_MANY_FIELDS: Problem = {
-  status: 431,
-  code: 'fields-too-large',
-  detail: `A request may have ${MAX_FIELDS} fields, and 32 KB in its head.`,
-}
+import {
+  BAD_CODING,
+  BAD_HOST,
+  BAD_TARGET,
+  invalid,
+  MAX_FIELDS,
+  TOO_MANY_FIELDS,
+  unknownExpectation,
+} from '../refusals.ts'
 
 /** The request in the engine's form, or why it cannot be served. Node's parser has refused the worst already. */
 export function readRequest(
@@ -39,17 +36,16 @@ export function readRequest(
     url = rest.startsWith('/') ? rest : `/${rest}`
   }
   const host = normaliseHost(authority, scheme)
-  if (host === undefined) return invalid('A request needs exactly one valid Host field.')
+  if (host === undefined) return BAD_HOST
   const target = isServerWide ? url : normaliseTarget(url)
-  if (target === undefined) return invalid('The request target has a character that a URL cannot have.')
+  if (target === undefined) return BAD_TARGET
 
   const coding = getField(fields, 'transfer-encoding')
   if (coding !== undefined && (coding.toLowerCase() !== 'chunked' || incoming.httpVersionMinor === 0)) {
-    return invalid('The only Transfer-Encoding accepted is chunked, in HTTP/1.1.')
+    return BAD_CODING
   }
-  if ((getField(fields, 'expect')?.toLowerCase() ?? '100-continue') !== '100-continue') {
-    return { status: 417, code: 'expectation', detail: 'The only expectation known is 100-continue.' }
-  }
+  const unmet = unknownExpectation(fields)
+  if (unmet) return unmet
   const hasBody = coding !== undefined || Number(getField(fields, 'content-length') ?? 0) > 0
   const body = hasBody ? uploadOf(incoming, outgoing) : null
   return { scheme, host, target, method: incoming.method as string, fields, body }

@@ -1,0 +1,72 @@
+import { pause, withinDeadline } from '../../support/clock.ts'
+import { ForeshoreError } from '../../support/errors.ts'
+import { SECOND } from '../../support/units.ts'
+
+/** By then every caller has given up. */
+const DEADLINE = 3 * SECOND
+const MAX_WAITING = 10_000
+const LONGEST_BACKOFF = 50
+
+/** Runs `attempt` until it gives a result. It gives `undefined` when another node's commit came first. */
+export function untilCommitted<Result>(attempt: () => Promise<Result | undefined>): Promise<Result> {
+  const giveUpAt = performance.now() + DEADLINE
+  const run = async () => {
+    for (let backoff = 2; performance.now() < giveUpAt; backoff = Math.min(2 * backoff, LONGEST_BACKOFF)) {
+      const result = await attempt()
+      if (result !== undefined) return result
+      await pause(Math.random() * backoff)
+    }
+    throw new ForeshoreError('store-failed', 'other nodes kept changing the same row in Deno KV')
+  }
+  return withinDeadline(DEADLINE, run())
+}
+
+/** One result for each item, or `undefined` to be run again. */
+type Attempt<Item, Result> = (name: string, items: readonly Item[]) => Promise<readonly Result[] | undefined>
+
+interface Call<Item, Result> {
+  readonly item: Item
+  readonly resolve: (result: Result) => void
+  readonly reject: (error: unknown) => void
+}
+
+/** Calls about one name take effect in order, and those that come together share a commit and so cannot conflict. */
+export class Batches<Item, Result> {
+  readonly #attempt: Attempt<Item, Result>
+  readonly #size: number
+  readonly #queues = new Map<string, Call<Item, Result>[]>()
+  #waiting = 0
+
+  constructor(attempt: Attempt<Item, Result>, { size = 1000 } = {}) {
+    this.#attempt = attempt
+    this.#size = size
+  }
+
+  add(name: string, item: Item): Promise<Result> {
+    return new Promise((resolve, reject) => {
+      if (this.#waiting >= MAX_WAITING) throw new ForeshoreError('overloaded', `${MAX_WAITING} calls wait for Deno KV`)
+      this.#waiting++
+      const queue = this.#queues.get(name) ?? []
+      queue.push({ item, resolve, reject })
+      if (!this.#queues.has(name)) void this.#work(name, queue)
+    })
+  }
+
+  async #work(name: string, queue: Call<Item, Result>[]): Promise<void> {
+    this.#queues.set(name, queue)
+    while (queue.length > 0) {
+      const calls = queue.splice(0, this.#size)
+      const items = calls.map(({ item }) => item)
+      try {
+        const results = await untilCommitted(() => this.#attempt(name, items))
+        for (const [index, { resolve }] of calls.entries()) resolve(results[index] as Result)
+      } catch (error) {
+        // Those behind fail too, or an outage would be followed by calls that nobody waits for any more.
+        calls.push(...queue.splice(0))
+        for (const { reject } of calls) reject(error)
+      }
+      this.#waiting -= calls.length
+    }
+    this.#queues.delete(name)
+  }
+}

@@ -1,0 +1,189 @@
+// Rows of any size over Deno KV, whose values hold 64 KiB and whose commits hold 800 KiB.
+
+import { concat } from '../../support/bytes.ts'
+import { randomHex } from '../../support/digest.ts'
+import { ForeshoreError } from '../../support/errors.ts'
+import { DAY, KB, MINUTE } from '../../support/units.ts'
+import type { Atomic, Key, Kv, KvEntry } from './api.ts'
+
+const FORMAT = 1
+const PART = 60 * KB
+const PARTS_IN_COMMIT = 12
+/** The keys of a commit may have 90 KiB in all. */
+const DELETES_IN_COMMIT = 150
+const KEYS_IN_READ = 10
+const LONGEST_TTL = 366 * DAY
+/** Deno KV keeps a row this much longer than it is of use, since the nodes' clocks are not its own. */
+const GRACE = MINUTE
+
+/** What a row's own key holds. The parts of a longer row never change, so no reader mixes two versions. */
+interface Head {
+  readonly format: number
+  readonly length: number
+  readonly content: Uint8Array | { readonly partsId: string }
+  readonly rank: number | undefined
+}
+
+/** A row as it was at one moment. */
+export interface Row {
+  readonly key: Key
+  readonly versionstamp: string | null
+  readonly head?: Head | undefined
+}
+
+export interface Change {
+  /** As it was read. If it has changed since, nothing is committed. */
+  readonly row: Row
+  /** Without them, the row is deleted. */
+  readonly bytes?: Uint8Array | undefined
+  /** How long it is of use, in milliseconds. It may be read for longer. */
+  readonly ttl?: number | undefined
+  readonly rank?: number | undefined
+}
+
+interface Part {
+  readonly key: Key
+  readonly bytes: Uint8Array
+  readonly expireIn: number | undefined
+}
+
+export class Database {
+  readonly #open: () => Promise<Kv>
+  readonly #prefix: string
+  #opening: Promise<Kv> | undefined
+  #isClosed = false
+
+  constructor(open: () => Promise<Kv>, prefix: string) {
+    this.#open = open
+    this.#prefix = prefix
+  }
+
+  async read(key: Key): Promise<Row> {
+    return rowOf(await (await this.#kv()).get(this.#full(key)))
+  }
+
+  async readMany(keys: readonly Key[]): Promise<Row[]> {
+    return (await this.#getMany(keys)).map(rowOf)
+  }
+
+  /** In the order of their keys, from `start` if that is given. */
+  async *list(table: string, start?: number): AsyncGenerator<Row> {
+    const selector = { prefix: this.#full([table]), ...(start !== undefined && { start: this.#full([table, start]) }) }
+    for await (const entry of (await this.#kv()).list(selector, { batchSize: 100 })) yield rowOf(entry)
+  }
+
+  /** Wakes those who watch a key that holds nothing. */
+  async touch(key: Key): Promise<void> {
+    await (await this.#kv()).atomic().set(this.#full(key), null, { expireIn: undefined }).commit()
+  }
+
+  /** Yields at once, and then after changes. Those made by other processes on a local file are not seen. */
+  async watch(key: Key): Promise<ReadableStreamDefaultReader<unknown>> {
+    return (await this.#kv()).watch([this.#full(key)]).getReader()
+  }
+
+  /** `undefined` if the row is absent, or has been replaced since it was read and its parts are gone. */
+  async bytesOf({ head }: Row): Promise<Uint8Array | undefined> {
+    if (!head || head.content instanceof Uint8Array) return head?.content as Uint8Array | undefined
+    const parts = (await this.#getMany(partKeysOf(head))).map(({ value }) => value)
+    const whole = parts.every((part) => part instanceof Uint8Array) ? concat(parts) : undefined
+    return whole?.length === head.length ? whole : undefined
+  }
+
+  /** All of the changes or none. There may be 100, of which 11 have more than a few bytes. */
+  async commit(changes: readonly Change[]): Promise<boolean> {
+    if (changes.length === 0) return true
+    const last = (await this.#kv()).atomic()
+    const parts = changes.flatMap((change) => this.#setHead(last, change))
+    const old = changes.flatMap(({ row }) => partKeysOf(row.head))
+    const inline = changes.reduce((total, { bytes }) => total + (bytes && bytes.length <= PART ? bytes.length : 0), 0)
+    // What the last commit has no room for goes ahead of it, where no reader looks yet.
+    const early = parts.splice(Math.max(0, PARTS_IN_COMMIT - Math.ceil(inline / PART)))
+    const dropEarly = () => this.#delete(early.map(({ key }) => key))
+    try {
+      for (const group of groupsOf(early, PARTS_IN_COMMIT))
+        await this.#setParts((await this.#kv()).atomic(), group).commit()
+    } catch (error) {
+      void dropEarly()
+      throw error
+    }
+    for (const key of old.splice(0, DELETES_IN_COMMIT)) last.delete(this.#full(key))
+    const { ok } = await this.#setParts(last, parts).commit()
+    await (ok ? this.#delete(old) : dropEarly())
+    return ok
+  }
+
+  async close(): Promise<void> {
+    const opening = this.#isClosed ? undefined : this.#opening
+    this.#isClosed = true
+    const kv = await opening?.catch(() => undefined)
+    kv?.close()
+  }
+
+  /** Returns the parts that the head names. */
+  #setHead(atomic: Atomic, { row, bytes, ttl, rank }: Change): Part[] {
+    const key = this.#full(row.key)
+    atomic.check({ key, versionstamp: row.versionstamp })
+    if (!bytes) {
+      atomic.delete(key)
+      return []
+    }
+    const expireIn = ttl === undefined ? undefined : Math.ceil(Math.min(Math.max(0, ttl), LONGEST_TTL)) + GRACE
+    // A copy, since a view would be stored with the whole of its buffer.
+    const content = bytes.length <= PART ? new Uint8Array(bytes) : { partsId: randomHex(12) }
+    const head: Head = { format: FORMAT, length: bytes.length, content, rank }
+    atomic.set(key, head, { expireIn })
+    return partKeysOf(head).map((key, i) => ({ key, bytes: bytes.subarray(i * PART, (i + 1) * PART), expireIn }))
+  }
+
+  #setParts(atomic: Atomic, parts: readonly Part[]): Atomic {
+    for (const { key, bytes, expireIn } of parts) atomic.set(this.#full(key), new Uint8Array(bytes), { expireIn })
+    return atomic
+  }
+
+  /** It never rejects. A part that is left behind takes room, and does no other harm. */
+  async #delete(keys: readonly Key[]): Promise<void> {
+    const deleteGroup = async (group: Key[]) =>
+      group.reduce((atomic, key) => atomic.delete(this.#full(key)), (await this.#kv()).atomic()).commit()
+    await Promise.allSettled(groupsOf(keys, DELETES_IN_COMMIT).map(deleteGroup))
+  }
+
+  async #getMany(keys: readonly Key[]): Promise<KvEntry[]> {
+    const kv = await this.#kv()
+    const full = keys.map((key) => this.#full(key))
+    return (await Promise.all(groupsOf(full, KEYS_IN_READ).map((group) => kv.getMany(group)))).flat()
+  }
+
+  #full(key: Key): Key {
+    return [this.#prefix, ...key]
+  }
+
+  /** Opened on first use, and again after a failure. */
+  async #kv(): Promise<Kv> {
+    if (this.#isClosed) throw new ForeshoreError('store-failed', 'the backend is closed')
+    this.#opening ??= this.#open().catch((error) => {
+      this.#opening = undefined
+      throw error
+    })
+    return this.#opening
+  }
+}
+
+function rowOf({ key, versionstamp, value }: KvEntry): Row {
+  const head = versionstamp === null ? undefined : (Object(value) as Head)
+  if (head && head.format !== FORMAT) {
+    const fix = 'upgrade this Foreshore, or give denoKv another prefix'
+    throw new ForeshoreError('store-failed', `Deno KV holds a row of another format under this prefix; ${fix}`)
+  }
+  return { key: key.slice(1), versionstamp, head }
+}
+
+function partKeysOf(head: Head | undefined): Key[] {
+  if (!head || head.content instanceof Uint8Array) return []
+  const { partsId } = head.content
+  return Array.from({ length: Math.ceil(head.length / PART) }, (_, index) => ['part', partsId, index])
+}
+
+function groupsOf<Item>(items: readonly Item[], size: number): Item[][] {
+  return Array.from({ length: Math.ceil(items.length / size) }, (_, i) => items.slice(i * size, (i + 1) * size))
+}

@@ -1,0 +1,77 @@
+import * as v from 'valibot'
+import { ForeshoreError } from '../../support/errors.ts'
+import { check, options, text } from '../../support/schema.ts'
+import { type FleetOptions, fleetEntries } from '../options.ts'
+import type { Backend } from '../ports.ts'
+import { SharedLog } from '../shared-log.ts'
+import type { DenoWithKv, Kv } from './api.ts'
+import { kvCounters } from './counters.ts'
+import { Database } from './database.ts'
+import { kvLeases } from './leases.ts'
+import { kvLocks } from './locks.ts'
+import { kvLog } from './log.ts'
+import { News } from './news.ts'
+import { kvStore } from './store.ts'
+import { kvValues } from './values.ts'
+
+export interface DenoKvOptions extends FleetOptions {
+  /** As for `Deno.openKv`: a file, or the URL of a database. Default: the one that Deno gives the program. */
+  path?: string
+  /** The first part of every key. Nodes with the same prefix are one fleet. Default `foreshore`. */
+  prefix?: string
+}
+
+const schema = options({
+  path: v.optional(text),
+  prefix: v.optional(v.pipe(text, v.maxLength(64, 'is longer than 64 characters')), 'foreshore'),
+  ...fleetEntries,
+})
+
+/**
+ * A backend for Deno: memory over Deno KV, which is also its coordinator.
+ *
+ * @example
+ * const gateway = createGateway({ backend: denoKv(), routes })
+ */
+export function denoKv(denoKvOptions: DenoKvOptions = {}): Backend {
+  const { path, prefix, memorySize, whenCutOff, clock } = check(schema, denoKvOptions, { root: 'denoKv' })
+  const database = new Database(opener(path), prefix)
+  const news = new News(database)
+  const purgeLog = new SharedLog(kvLog(database, news), whenCutOff)
+  return {
+    memorySize,
+    stores: [kvStore(database)],
+    coordinator: {
+      purgeLog,
+      leases: kvLeases(database, news),
+      locks: kvLocks(database, news),
+      counters: kvCounters(database),
+      values: kvValues(database, news),
+    },
+    clock,
+    async close() {
+      await purgeLog.close()
+      news.close()
+      await database.close()
+    },
+  }
+}
+
+function opener(path: string | undefined): () => Promise<Kv> {
+  const { Deno } = globalThis as { Deno?: DenoWithKv }
+  if (!Deno)
+    throw new ForeshoreError('invalid-options', 'denoKv needs Deno; run this with deno, or use local() or redis()')
+  const { openKv } = Deno
+  if (!openKv) {
+    const fix = 'run deno with --unstable-kv, or put "unstable": ["kv"] in deno.json'
+    throw new ForeshoreError('invalid-options', `denoKv needs Deno.openKv; ${fix}`)
+  }
+  return async () => {
+    try {
+      return await openKv(path)
+    } catch (cause) {
+      const fix = 'check the path given to denoKv, and that Deno may read and write it'
+      throw new ForeshoreError('store-failed', `Deno KV did not open (${Object(cause).name}); ${fix}`, { cause })
+    }
+  }
+}

@@ -1,0 +1,78 @@
+import { Checksum, randomHex } from '../../support/digest.ts'
+import type { LockRequest, LockTable } from '../ports.ts'
+import { LATENESS, type LockState, stepLock, type Transition, wakesOf } from '../rules/lock.ts'
+import { Waiters } from '../waiters.ts'
+import { Batches } from './batches.ts'
+import type { Change, Database } from './database.ts'
+import type { News } from './news.ts'
+import { jsonBytes, load } from './records.ts'
+
+interface StoredLock {
+  readonly lock: LockState
+  /** Changes when somebody is to be woken, and not on a heartbeat, which a waiter would answer with another. */
+  readonly alert: string | undefined
+}
+
+/** Names share 36 counters of tokens, which are never removed. With just one, all grants would contend for it. */
+const counterOf = (name: string) => String(new Checksum().add(new TextEncoder().encode(name))).slice(-1)
+
+function lastUseOf({ holder, waiters }: LockState): number {
+  return Math.max(holder.expiresAt, ...waiters.map(({ askAt }) => askAt + LATENESS))
+}
+
+export function kvLocks(database: Database, news: News): LockTable {
+  const waiters = new Waiters()
+  const polls = new Map<string, { watchers: number; readonly stop: () => void }>()
+
+  const batches = new Batches<LockRequest, Transition>(async (name, requests) => {
+    const stored = await load<StoredLock>(database, ['lock', name])
+    // After the lock, so that it has the token of any holder who had gone by then.
+    const counter = await load<number>(database, ['token', counterOf(name)])
+    const moment = { now: Date.now(), hasRoom: true, isPresent: (id: string) => waiters.has(name, id) }
+    const before = { state: stored.state?.lock, lastToken: counter.state ?? 0 }
+    let after = before
+    const transitions = requests.map((request) => {
+      const transition = stepLock(after.state, request, { ...moment, lastToken: after.lastToken })
+      after = transition
+      return transition
+    })
+
+    const { state: lock, lastToken } = after
+    const isGranted = lastToken !== before.lastToken
+    if (lock === before.state && !isGranted) return transitions
+    const alert = transitions.some(({ wakes }) => wakes.length > 0) ? randomHex(8) : stored.state?.alert
+    const changes: Change[] = [
+      { row: stored.row, bytes: jsonBytes(lock && { lock, alert }), ttl: lock && lastUseOf(lock) - moment.now },
+      ...(isGranted ? [{ row: counter.row, bytes: jsonBytes(lastToken) }] : []),
+    ]
+    return (await database.commit(changes)) ? transitions : undefined
+  })
+
+  function poll(name: string): () => void {
+    let heard: string | undefined
+    return news.poll(['lock', name], async () => {
+      const { state } = await load<StoredLock>(database, ['lock', name])
+      if (!state || state.alert === heard) return
+      heard = state.alert
+      for (const wake of wakesOf(state.lock)) waiters.wake(name, wake)
+    })
+  }
+
+  return {
+    async apply(name, request) {
+      const { answer, wakes } = await batches.add(name, request)
+      for (const wake of wakes) waiters.wake(name, wake)
+      return answer
+    },
+    watch(name, id, wake) {
+      const leave = waiters.add(name, id, wake)
+      const shared = polls.get(name) ?? { watchers: 0, stop: poll(name) }
+      polls.set(name, shared)
+      shared.watchers++
+      return () => {
+        leave()
+        if (--shared.watchers === 0 && polls.delete(name)) shared.stop()
+      }
+    },
+  }
+}

@@ -1,0 +1,163 @@
+import { SECOND } from '../../support/units.ts'
+import {
+  type LogEngine,
+  type LogRequest,
+  MAX_LOG_SIZE,
+  NODE_LEASE,
+  type NodeState,
+  PAGE_SIZE,
+  RECORD_OVERHEAD,
+} from '../shared-log.ts'
+import { Batches, untilCommitted } from './batches.ts'
+import type { Change, Database, Row } from './database.ts'
+import type { News } from './news.ts'
+import { expiringTable, jsonBytes, load, parse } from './records.ts'
+
+const EXTENT = ['log']
+const CONFIRMED = ['log-confirmed']
+/** Deno KV has no clock to read. A node's lease is listed as this much longer, for those whose clocks are ahead. */
+const CLOCK_SKEW = SECOND
+const APPENDS_IN_COMMIT = 10
+const TRIMS_IN_COMMIT = 90
+
+interface Extent {
+  readonly start: number
+  readonly head: number
+  readonly size: number
+  /** Until then there may be live nodes that are not listed. */
+  readonly sureAt: number
+}
+
+interface Member {
+  readonly expiresAt: number
+  readonly position: number
+  readonly strict: boolean
+}
+
+const sizeOf = ({ head }: Row) => (head?.length ?? 0) + RECORD_OVERHEAD
+
+/** The log as it is, or a new one if there is none or it is behind a node, as after a restore from a backup. */
+function usable(extent: Extent | undefined, position: number): Extent {
+  if (extent && extent.head >= position) return extent
+  const now = Date.now()
+  // The time in microseconds is above every number that a lost log can have reached.
+  const first = Math.max(now * 1000, position) + 1
+  return { start: first, head: first, size: extent?.size ?? 0, sureAt: position > 0 ? now + NODE_LEASE : 0 }
+}
+
+/**
+ * The purge log in Deno KV. Each node has a row of its own, so heartbeats never conflict. A node writes that and then
+ * reads the log, and one that appends does the reverse, so either the node sees the record or the sender sees the node.
+ */
+export function kvLog(database: Database, news: News): LogEngine {
+  const updateMember = expiringTable<Member>(database, 'node')
+  let trimming: Promise<unknown> | undefined
+
+  /** Gives each request the extent as it was just after its own record. */
+  const appends = new Batches<LogRequest, Extent>(
+    async (_, requests) => {
+      const { row, state } = await load<Extent>(database, EXTENT)
+      let extent = usable(state, Math.max(...requests.map(({ position }) => position)))
+      const changes: Change[] = []
+      const extents = requests.map(({ record }) => {
+        if (record === undefined) return extent
+        const bytes = new TextEncoder().encode(record)
+        extent = { ...extent, head: extent.head + 1, size: extent.size + bytes.length + RECORD_OVERHEAD }
+        changes.push({ row: { key: ['record', extent.head], versionstamp: null }, bytes })
+        return extent
+      })
+      const isDone = extent === state || (await database.commit([...changes, { row, bytes: jsonBytes(extent) }]))
+      return isDone ? extents : undefined
+    },
+    { size: APPENDS_IN_COMMIT },
+  )
+
+  /** Removes some of the oldest records, and says whether there were any to remove. */
+  async function tryTrim(): Promise<boolean | undefined> {
+    const { row, state } = await load<Extent>(database, EXTENT)
+    if (!state) return false
+    let { start, size } = state
+    const changes: Change[] = []
+    for await (const record of database.list('record')) {
+      const sequence = record.key[1] as number
+      if (size <= MAX_LOG_SIZE || sequence >= state.head || changes.length === TRIMS_IN_COMMIT) break
+      changes.push({ row: record })
+      start = Math.max(start, sequence)
+      size -= sizeOf(record)
+    }
+    if (changes.length === 0) return false
+    return (await database.commit([...changes, { row, bytes: jsonBytes({ ...state, start, size }) }])) || undefined
+  }
+
+  function trim(): void {
+    const run = async () => {
+      while (await untilCommitted(tryTrim));
+    }
+    // After a failure, the next append tries again.
+    const forget = () => {
+      trimming = undefined
+    }
+    trimming ??= run().then(forget, forget)
+  }
+
+  async function extentFor(request: LogRequest): Promise<Extent> {
+    const { state } = request.record === undefined ? await load<Extent>(database, EXTENT) : { state: undefined }
+    if (state && state.head >= request.position) return state
+    const extent = await appends.add('log', request)
+    if (extent.size > MAX_LOG_SIZE) trim()
+    return extent
+  }
+
+  /** A record that has been trimmed meanwhile is given as a damaged one, which is skipped as a trimmed one is. */
+  async function recordsAfter(after: number, head: number): Promise<string[]> {
+    const texts: string[] = []
+    if (after >= head) return texts
+    let taken = 0
+    for await (const row of database.list('record', after + 1)) {
+      if (row.key[1] !== after + texts.length + 1) break
+      texts.push(new TextDecoder().decode(await database.bytesOf(row)))
+      taken += sizeOf(row)
+      if (taken >= PAGE_SIZE || after + texts.length === head) break
+    }
+    return texts.length > 0 ? texts : ['']
+  }
+
+  async function listNodes(): Promise<NodeState[]> {
+    const nodes: NodeState[] = []
+    // From before the reads, so that a lease which is renewed during them is not taken for one that has lapsed.
+    const now = Date.now()
+    for await (const row of database.list('node')) {
+      const { expiresAt, position, strict } = (await parse<Member>(database, row)).state as Member
+      nodes.push({ id: row.key[1] as string, position, strict, expiresIn: expiresAt - now })
+    }
+    return nodes
+  }
+
+  function note({ node, position, intent, strict }: LogRequest): Promise<void> {
+    return updateMember(node, (before, now) => {
+      const known = Math.max(position, before?.position ?? 0)
+      const member = { expiresAt: now + NODE_LEASE + CLOCK_SKEW, position: known, strict }
+      return [intent === 'leave' ? undefined : member, undefined]
+    })
+  }
+
+  return {
+    async exchange(request) {
+      const { intent, position, record } = request
+      if (intent !== 'read') await note(request)
+      if (intent === 'confirm' || intent === 'leave') await database.touch(CONFIRMED)
+      const { start, head, sureAt } = await extentFor(request)
+      // Only a node that waits for confirmations has a use for the list.
+      const wantsNodes = intent === 'read' || record !== undefined
+      const [records, nodes] = await Promise.all([
+        recordsAfter(Math.max(position, start), head),
+        wantsNodes ? listNodes() : [],
+      ])
+      return { start, head, records, nodes, unsureFor: Math.max(0, sureAt - Date.now()) }
+    },
+    listen(hear) {
+      news.on(EXTENT, () => hear('appended'))
+      news.on(CONFIRMED, () => hear('confirmed'))
+    },
+  }
+}

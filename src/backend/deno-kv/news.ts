@@ -1,0 +1,74 @@
+import { Cancellation } from '../../support/cancellation.ts'
+import { systemClock } from '../../support/clock.ts'
+import { SECOND } from '../../support/units.ts'
+import type { Key } from './api.ts'
+import type { Database } from './database.ts'
+
+const REWATCH_AFTER = SECOND
+/** Processes that share a local file do not hear of each other's writes, so a waiter also looks this often. */
+const POLL = 100
+
+/** Tells of rows that may have changed. Any of it may be lost, and heartbeats and lease timers then stand in. */
+export class News {
+  readonly #database: Database
+  readonly #stops = new Set<() => void>()
+
+  constructor(database: Database) {
+    this.#database = database
+  }
+
+  /** Calls `hear` soon, and after changes. Returns the way to stop. */
+  on(key: Key, hear: () => void): () => void {
+    let stopping = new Cancellation()
+    const watch = async (own: Cancellation) => {
+      try {
+        const reader = await this.#database.watch(key)
+        own.onCancel(() => void reader.cancel().catch(() => {}))
+        while (!(await reader.read()).done && !own.cancelled) hear()
+      } catch {
+        // The calls that need the database report that it is out of reach.
+      }
+      if (own.cancelled) return
+      stopping = new Cancellation()
+      stopping.onCancel(systemClock.after(REWATCH_AFTER, () => watch(stopping), { background: true }))
+    }
+    void watch(stopping)
+    return this.#until(() => stopping.cancel())
+  }
+
+  /** For a short wait. Runs `look` soon, after changes and at intervals, but never twice at once. */
+  poll(key: Key, look: () => Promise<void>): () => void {
+    let state: 'idle' | 'looking' | 'outdated' | 'stopped' = 'idle'
+    let stopTimer = () => {}
+    const run = () => {
+      if (state === 'looking') state = 'outdated'
+      if (state !== 'idle') return
+      state = 'looking'
+      stopTimer()
+      look().then(rest, rest)
+    }
+    const rest = () => {
+      if (state === 'stopped') return
+      stopTimer = systemClock.after(state === 'outdated' ? 0 : POLL, run, { background: true })
+      state = 'idle'
+    }
+    const stopHearing = this.on(key, run)
+    return this.#until(() => {
+      state = 'stopped'
+      stopTimer()
+      stopHearing()
+    })
+  }
+
+  close(): void {
+    for (const stop of this.#stops) stop()
+  }
+
+  #until(end: () => void): () => void {
+    const stop = () => {
+      if (this.#stops.delete(stop)) end()
+    }
+    this.#stops.add(stop)
+    return stop
+  }
+}

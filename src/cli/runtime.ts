@@ -1,0 +1,20 @@
+// Where the command differs between the runtimes that can run it.
+
+import type { Listen } from '../runtimes/listening.ts'
+
+export const RUNTIME = process.versions.bun ? 'Bun' : process.versions.deno ? 'Deno' : 'Node'
+
+const LISTENERS = {
+  Node: () => import('../runtimes/node/listener.ts'),
+  Bun: () => import('../runtimes/bun/listener.ts'),
+  Deno: () => import('../runtimes/deno/listener.ts'),
+}
+
+export async function nativeListen(): Promise<Listen> {
+  return (await LISTENERS[RUNTIME]()).listen
+}
+
+/** The program and arguments that run one of our own scripts. */
+export function commandFor(script: string): string[] {
+  return [process.execPath, ...(RUNTIME === 'Deno' ? ['run', '--allow-all'] : []), script]
+}

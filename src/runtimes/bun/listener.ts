@@ -1,0 +1,80 @@
+import { headersOf } from '../../cache/web.ts'
+import { hasField } from '../../http/fields.ts'
+import type { Reply } from '../../http/message.ts'
+import { SECOND } from '../../support/units.ts'
+import { unmapped } from '../listening.ts'
+import { MAX_MESSAGE } from '../native/frames.ts'
+import { listenerOn } from '../native/listener.ts'
+import type { Arrival, Handshake, SocketEvents } from '../native/server.ts'
+import { MAX_BACKLOG } from '../native/websocket-relay.ts'
+import { type BunServer, bun } from './api.ts'
+
+export const listen = listenerOn(({ host, port, tls, timeouts }, handle) => {
+  const idleTimeout = Math.ceil(timeouts.keepAlive / SECOND)
+  const server = bun().serve({
+    hostname: host,
+    port,
+    tls,
+    http2: tls !== undefined,
+    // Or a second gateway on the port would quietly take half of the clients.
+    reusePort: false,
+    development: false,
+    idleTimeout,
+    // Uploads stream, and the `bodyLimit` policy is what bounds them.
+    maxRequestBodySize: Number.MAX_SAFE_INTEGER,
+    fetch: (request, own) => handle(new BunArrival(request, own, idleTimeout)),
+    websocket: {
+      maxPayloadLength: MAX_MESSAGE,
+      // Past this Bun would otherwise drop messages, and go on.
+      backpressureLimit: MAX_BACKLOG,
+      closeOnBackpressureLimit: true,
+      open: (socket) =>
+        socket.data.open({
+          send: (data) => socket.send(data),
+          close: (code, reason) => socket.close(code, reason),
+          backlog: () => socket.getBufferedAmount(),
+        }),
+      message: (socket, data) => socket.data.message(data),
+      close: (socket, code, reason) => socket.data.close(code, reason),
+    },
+  })
+  return { port: server.port, drain: () => server.stop(), abandon: () => void server.stop(true) }
+})
+
+class BunArrival implements Arrival {
+  readonly request: Request
+  readonly peer: string | undefined
+  readonly #server: BunServer
+  readonly #idleTimeout: number
+
+  constructor(request: Request, server: BunServer, idleTimeout: number) {
+    this.request = request
+    this.peer = unmapped(server.requestIP(request)?.address)
+    this.#server = server
+    this.#idleTimeout = idleTimeout
+  }
+
+  /** Bun makes up a Content-Type for bytes that have none, but not for a stream. */
+  bodyOf(bytes: Uint8Array<ArrayBuffer> | null, { fields }: Reply): BodyInit | null {
+    if (!bytes?.length) return null
+    if (hasField(fields, 'content-type')) return bytes
+    return new ReadableStream({
+      start(controller) {
+        controller.enqueue(bytes)
+        controller.close()
+      },
+    })
+  }
+
+  setPatient(isPatient: boolean): void {
+    this.#server.timeout(this.request, isPatient ? 0 : this.#idleTimeout)
+  }
+
+  acceptWebSocket({ protocol, fields }: Handshake, events: SocketEvents): undefined {
+    const headers = headersOf(fields)
+    // Where the origin chose no protocol, Bun would choose the client's first.
+    if (protocol === undefined) this.request.headers.delete('sec-websocket-protocol')
+    else headers.set('sec-websocket-protocol', protocol)
+    if (!this.#server.upgrade(this.request, { headers, data: events })) throw new Error('Bun refused the handshake')
+  }
+}

@@ -1,0 +1,65 @@
+// What the listeners of Node, Bun and Deno have in common.
+
+import type { Dispatch } from '../gateway/inbound.ts'
+import { ForeshoreError, systemCode } from '../support/errors.ts'
+import { SECOND } from '../support/units.ts'
+
+/** In milliseconds. */
+export const TIMEOUTS = {
+  /** For the whole head of a request. */
+  head: 15 * SECOND,
+  /** For each pause while a client sends a body or takes a reply. */
+  stall: 30 * SECOND,
+  /** Between requests. Longer than the 60 seconds after which common load balancers give up a connection. */
+  keepAlive: 75 * SECOND,
+  /** For exchanges to finish on closing. Shorter than the 30 seconds that Kubernetes allows before it kills. */
+  drain: 25 * SECOND,
+}
+
+/** In PEM. */
+export interface Certificate {
+  readonly cert: string
+  readonly key: string
+}
+
+export interface ListenOptions {
+  readonly tls?: Certificate | undefined
+  readonly host: string
+  readonly port: number
+  readonly report: (error: unknown) => void
+  readonly timeouts?: typeof TIMEOUTS
+}
+
+export interface Listener {
+  /** Where it listens, such as `http://127.0.0.1:8787`. */
+  readonly url: string
+  readonly port: number
+  /** Takes no more connections, and resolves when the exchanges in progress are over or have had 25 seconds. */
+  close(): Promise<void>
+}
+
+export interface OwnListener extends Listener {
+  /** For the connections from now on. */
+  setCertificate(certificate: Certificate): void
+}
+
+export type Listen = (dispatch: Dispatch, options: ListenOptions) => Promise<OwnListener>
+
+export function listenerUrl({ tls, host }: ListenOptions, port: number): string {
+  return `${tls ? 'https' : 'http'}://${host.includes(':') ? `[${host}]` : host}:${port}`
+}
+
+/** A socket that listens on IPv6 gives the address of an IPv4 client in that form. */
+export function unmapped(address: string | undefined): string | undefined {
+  return address?.replace(/^::ffff:(?=\d+\.)/, '')
+}
+
+export function listenFailed(options: ListenOptions, cause: unknown): ForeshoreError {
+  return new ForeshoreError('listen-failed', listenFailure(options, systemCode(cause)), { cause })
+}
+
+function listenFailure({ host, port }: ListenOptions, code: string | undefined): string {
+  if (code === 'EADDRINUSE') return `Port ${port} on ${host} is in use; stop what is using it, or choose another port`
+  if (code === 'EACCES') return `This user may not listen on port ${port}; choose a port above 1023`
+  return `Cannot listen on ${host} (${code}); give an address of this machine, such as 127.0.0.1 or 0.0.0.0`
+}

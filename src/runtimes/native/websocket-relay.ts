@@ -1,0 +1,141 @@
+import type { Duplex } from 'node:stream'
+import { filterFields, getField } from '../../http/fields.ts'
+import type { Reply } from '../../http/message.ts'
+import { concat, NO_BYTES } from '../../support/bytes.ts'
+import { pause, systemClock } from '../../support/clock.ts'
+import { MB, SECOND } from '../../support/units.ts'
+import { encodeFrame, MAX_MESSAGE, type Message, MessageReader, OPCODES } from './frames.ts'
+import type { ClientSocket, Handshake, SocketEvents } from './server.ts'
+
+/** While a client has this much to take, nothing is read from the origin. */
+const HIGH_WATER = MB
+/** Deno cannot stop reading from a client, so one that is this far ahead of the origin is sent away. */
+export const MAX_BACKLOG = 2 * MAX_MESSAGE
+const POLL = 10
+/** How long the origin has to take the last frames. */
+const LINGER = 2 * SECOND
+
+// RFC 6455 §7.4. The last is never sent: it stands for a close with no code.
+const CLOSE = { goingAway: 1001, protocol: 1002, notText: 1007, failed: 1011, overloaded: 1013, none: 1005 }
+
+const encoder = new TextEncoder()
+const decoder = new TextDecoder('utf-8', { fatal: true, ignoreBOM: true })
+
+export function handshakeOf({ fields }: Reply): Handshake {
+  return {
+    protocol: getField(fields, 'sec-websocket-protocol'),
+    fields: filterFields(fields, (name) => !/^(sec-websocket-.*|content-length|date)$/.test(name)),
+  }
+}
+
+/** Joins a client's WebSocket, of which the server gives only messages, to the bytes of the origin's. */
+export class WebSocketRelay implements SocketEvents {
+  readonly #origin: Duplex
+  readonly #stall: number
+  readonly #finish: () => void
+  readonly #stopWaiting: () => void
+  #client: ClientSocket | undefined
+  #isOver = false
+
+  constructor(origin: Duplex, { stall, finish }: { stall: number; finish: () => void }) {
+    this.#origin = origin
+    this.#stall = stall
+    this.#finish = finish
+    this.#stopWaiting = systemClock.after(stall, () => this.leave())
+  }
+
+  open(client: ClientSocket): void {
+    this.#stopWaiting()
+    this.#client = client
+    const broken = () => this.#end(CLOSE.failed)
+    if (this.#isOver) client.close(CLOSE.goingAway)
+    else this.#pump(client).then(broken, broken)
+  }
+
+  message(data: string | Uint8Array): void {
+    if (typeof data === 'string') this.#write({ opcode: OPCODES.text, payload: encoder.encode(data) })
+    else this.#write({ opcode: OPCODES.binary, payload: data })
+  }
+
+  close(code: number, reason: string): void {
+    this.#end(code, reason)
+  }
+
+  leave(): void {
+    this.#end(CLOSE.goingAway)
+  }
+
+  async #pump(client: ClientSocket): Promise<void> {
+    const reader = new MessageReader()
+    for await (const chunk of this.#origin.iterator({ destroyOnReturn: false })) {
+      if (this.#isOver) continue
+      for (const message of reader.read(chunk)) {
+        if ('code' in message) this.#end(message.code)
+        else if (!this.#isOver) this.#deliver(client, message)
+      }
+      await this.#caughtUp(client)
+    }
+  }
+
+  #deliver(client: ClientSocket, { opcode, payload }: Message): void {
+    if (opcode === OPCODES.binary) client.send(payload)
+    else if (opcode === OPCODES.ping) this.#write({ opcode: OPCODES.pong, payload })
+    else if (opcode !== OPCODES.pong) {
+      const text = textOf(opcode === OPCODES.close ? payload.subarray(2) : payload)
+      if (text === undefined) this.#end(CLOSE.notText)
+      else if (opcode === OPCODES.text) client.send(text)
+      else this.#end(closeCodeIn(payload), text)
+    }
+  }
+
+  async #caughtUp(client: ClientSocket): Promise<void> {
+    let [least, movedAt] = [Number.POSITIVE_INFINITY, 0]
+    while (!this.#isOver && client.backlog() > HIGH_WATER) {
+      if (client.backlog() < least) [least, movedAt] = [client.backlog(), performance.now()]
+      if (performance.now() - movedAt > this.#stall) this.leave()
+      await pause(POLL)
+    }
+  }
+
+  #write(message: Message): void {
+    if (this.#origin.writableLength > MAX_BACKLOG) this.#end(CLOSE.overloaded)
+    if (!this.#isOver) this.#origin.write(encodeFrame(message))
+  }
+
+  /** Tells both sides. To the one that closed first, this is the answer that it waits for. */
+  #end(code: number, reason = ''): void {
+    if (this.#isOver) return
+    this.#isOver = true
+    this.#stopWaiting()
+    const origin = this.#origin
+    const hasCode = isSendable(code)
+    if (origin.writable && (hasCode || code === CLOSE.none)) {
+      const payload = hasCode ? concat([Uint8Array.of(code >> 8, code), encoder.encode(reason)]) : NO_BYTES
+      origin.end(encodeFrame({ opcode: OPCODES.close, payload }))
+      origin.once(
+        'close',
+        systemClock.after(LINGER, () => origin.destroy(), { background: true }),
+      )
+    } else origin.destroy()
+    if (hasCode) this.#client?.close(code, reason)
+    else this.#client?.close()
+    this.#finish()
+  }
+}
+
+function isSendable(code: number): boolean {
+  return (code >= 1000 && code <= 1003) || (code >= 1007 && code <= 1014) || (code >= 3000 && code <= 4999)
+}
+
+function closeCodeIn([high, low]: Uint8Array): number {
+  if (high === undefined) return CLOSE.none
+  return low !== undefined && isSendable((high << 8) | low) ? (high << 8) | low : CLOSE.protocol
+}
+
+function textOf(bytes: Uint8Array): string | undefined {
+  try {
+    return decoder.decode(bytes)
+  } catch {
+    return undefined
+  }
+}

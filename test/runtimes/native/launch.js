@@ -1,0 +1,15 @@
+// The other files in this folder are programs for Bun and Deno.
+
+import { fileURLToPath } from 'node:url'
+import { launch } from '../../support/command.js'
+
+export function runProgram(runtime, name, args = []) {
+  return launch(args, { runtime, script: fileURLToPath(new URL(name, import.meta.url)) })
+}
+
+/** Resolves once the program has called `serveControls`. */
+export async function launchProgram(runtime, name, args) {
+  const running = runProgram(runtime, name, args)
+  const [, controlUrl] = await running.printed(/Controls on (\S+)\n/)
+  return { ...running, controlUrl }
+}
