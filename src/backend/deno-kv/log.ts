@@ -51,7 +51,7 @@ function usable(extent: Extent | undefined, position: number): Extent {
  */
 export function kvLog(database: Database, news: News): LogEngine {
   const updateMember = expiringTable<Member>(database, 'node')
-  let trimming: Promise<unknown> | undefined
+  let isTrimming = false
 
   /** Gives each request the extent as it was just after its own record. */
   const appends = new Batches<LogRequest, Extent>(
@@ -89,22 +89,18 @@ export function kvLog(database: Database, news: News): LogEngine {
     return (await database.commit([...changes, { row, bytes: jsonBytes({ ...state, start, size }) }])) || undefined
   }
 
-  function trim(): void {
-    const run = async () => {
-      while (await untilCommitted(tryTrim));
-    }
+  async function trim(): Promise<void> {
+    isTrimming = true
     // After a failure, the next append tries again.
-    const forget = () => {
-      trimming = undefined
-    }
-    trimming ??= run().then(forget, forget)
+    while (await untilCommitted(tryTrim).catch(() => false));
+    isTrimming = false
   }
 
   async function extentFor(request: LogRequest): Promise<Extent> {
     const { state } = request.record === undefined ? await load<Extent>(database, EXTENT) : { state: undefined }
     if (state && state.head >= request.position) return state
     const extent = await appends.add('log', request)
-    if (extent.size > MAX_LOG_SIZE) trim()
+    if (extent.size > MAX_LOG_SIZE && !isTrimming) void trim()
     return extent
   }
 

@@ -20,7 +20,7 @@ interface Deno {
     },
     handler: (request: Request, info: ServeInfo) => Response | Promise<Response>,
   ): { readonly addr: { readonly port: number }; shutdown(): Promise<void>; unref(): void }
-  upgradeWebSocket(request: Request, options: { protocol?: string }): { socket: WebSocket; response: Response }
+  upgradeWebSocket(request: Request): { socket: WebSocket; response: Response }
 }
 
 export function deno(): Deno {

@@ -45,7 +45,9 @@ class DenoArrival implements Arrival {
   }
 
   acceptWebSocket({ protocol, fields }: Handshake, events: SocketEvents): Response {
-    const { socket, response } = deno().upgradeWebSocket(this.request, { protocol })
+    const { socket, response } = deno().upgradeWebSocket(this.request)
+    // Not as an option, which Deno refuses if the client's list has no spaces after its commas.
+    if (protocol !== undefined) response.headers.set('sec-websocket-protocol', protocol)
     for (const [name, value] of fieldLines(fields)) response.headers.append(name, value)
     socket.binaryType = 'arraybuffer'
     socket.onopen = () =>

@@ -98,15 +98,13 @@ export class Exchange {
     const { signal } = this.#arrival.request
     const cancel = () => cancellation.cancel()
     this.#watch()
-    // Only until the head is ready, since Deno also aborts a request that has been answered.
     signal.addEventListener('abort', cancel)
     try {
-      return this.#send(await cancellation.race(pending))
+      // Only until the head is ready, since Deno also aborts a request that is answered or upgraded.
+      return this.#send(await cancellation.race(pending).finally(() => signal.removeEventListener('abort', cancel)))
     } catch (error) {
       pending.then(letGo, () => {})
       return this.#fail(error)
-    } finally {
-      signal.removeEventListener('abort', cancel)
     }
   }
 

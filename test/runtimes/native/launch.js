@@ -1,5 +1,6 @@
 // The other files in this folder are programs for Bun and Deno.
 
+import { randomUUID } from 'node:crypto'
 import { fileURLToPath } from 'node:url'
 import { launch } from '../../support/command.js'
 
@@ -12,4 +13,14 @@ export async function launchProgram(runtime, name, args) {
   const running = runProgram(runtime, name, args)
   const [, controlUrl] = await running.printed(/Controls on (\S+)\n/)
   return { ...running, controlUrl }
+}
+
+/** Gives `call(action, argument)` for one thing in a program. The first action is `start`. */
+export function controlsOf({ controlUrl }, id = randomUUID()) {
+  return async (action, argument) => {
+    const response = await fetch(controlUrl, { method: 'POST', body: JSON.stringify({ id, action, argument }) })
+    const { result, error } = await response.json()
+    if (error) throw Object.assign(new Error(), error)
+    return result
+  }
 }
