@@ -1,6 +1,8 @@
 // Where the command differs between the runtimes that can run it.
 
 import type { Listen } from '../runtimes/listening.ts'
+import { systemClock } from '../support/clock.ts'
+import { SECOND } from '../support/units.ts'
 
 export const RUNTIME = process.versions.bun ? 'Bun' : process.versions.deno ? 'Deno' : 'Node'
 
@@ -17,4 +19,9 @@ export async function nativeListen(): Promise<Listen> {
 /** The program and arguments that run one of our own scripts. */
 export function commandFor(script: string): string[] {
   return [process.execPath, ...(RUNTIME === 'Deno' ? ['run', '--allow-all'] : []), script]
+}
+
+/** For after a drain. Deno cannot close the connection of a client that has stopped reading, and would wait for it. */
+export function exitDespiteConnections(): void {
+  if (RUNTIME === 'Deno') systemClock.after(SECOND, () => process.exit(), { background: true })
 }

@@ -4,6 +4,7 @@ import { prepareDirectory } from '../backend/local/directory.ts'
 import { usageError } from './command.ts'
 import { announceAdminPort, ensureToken, tokenPath } from './data-dir.ts'
 import { type Service, startInstance } from './instance.ts'
+import { exitDespiteConnections } from './runtime.ts'
 import type { Settings } from './settings.ts'
 import { isWorker, startWorkers, work } from './workers.ts'
 
@@ -52,6 +53,7 @@ export async function runServer(
   } finally {
     await stop()
     await withdraw?.()
+    exitDespiteConnections()
   }
 }
 

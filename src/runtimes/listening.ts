@@ -58,8 +58,11 @@ export function listenFailed(options: ListenOptions, cause: unknown): ForeshoreE
   return new ForeshoreError('listen-failed', listenFailure(options, systemCode(cause)), { cause })
 }
 
-function listenFailure({ host, port }: ListenOptions, code: string | undefined): string {
+function listenFailure({ host, port, tls }: ListenOptions, code: string | undefined): string {
   if (code === 'EADDRINUSE') return `Port ${port} on ${host} is in use; stop what is using it, or choose another port`
   if (code === 'EACCES') return `This user may not listen on port ${port}; choose a port above 1023`
+  // Only a failure of the system has a code such as EADDRNOTAVAIL.
+  if (tls && !/^E(?!RR_)/.test(code ?? ''))
+    return 'The certificate or its key was refused; check that they are PEM, and a pair'
   return `Cannot listen on ${host} (${code}); give an address of this machine, such as 127.0.0.1 or 0.0.0.0`
 }

@@ -10,6 +10,8 @@ import { WebSocket, WebSocketServer } from 'ws'
 import { createGateway } from '../../src/index.ts'
 import { serve as serveOnBun } from '../../src/runtimes/bun/index.ts'
 import { denoKv, serve as serveOnDeno } from '../../src/runtimes/deno/index.ts'
+import { listenerOn } from '../../src/runtimes/native/listener.ts'
+import { serveWith } from '../../src/runtimes/serve.ts'
 import { makeCertificate } from '../support/certificate.js'
 import { plainFetch, read, wire } from '../support/client.js'
 import { head } from '../support/node-gateway.js'
@@ -52,6 +54,19 @@ test('on Node, each says which runtime it needs', async () => {
   await expect(serveOnBun(gateway)).rejects.toThrow('foreshore/bun needs Bun; run this with bun')
   await expect(serveOnDeno(gateway)).rejects.toThrow('foreshore/deno needs Deno; run this with deno')
   expect(() => denoKv()).toThrow('denoKv needs Deno')
+})
+
+test('a hit in memory is answered without a promise', async () => {
+  const gateway = createGateway({ routes: [{ path: '/*', upstream: (c) => c.text('tide'), cache: { ttl: '1m' } }] })
+  let get
+  const listen = listenerOn((_, handle) => {
+    get = () => handle({ request: new Request('http://shop.test/a'), bodyOf: (bytes) => bytes })
+    return { port: 1, drain: async () => {} }
+  })
+  const server = await serveWith(listen, gateway, {})
+  onTestFinished(() => server.close().then(gateway.close))
+  await (await get()).text()
+  expect(get().headers.get('x-cache')).toBe('HIT')
 })
 
 describe.each([BUN, DENO])('$name', (runtime) => {
@@ -98,7 +113,10 @@ describe.each([BUN, DENO])('$name', (runtime) => {
     test('a HEAD has the length of the body, or none if that is unknown', async () => {
       const { origin, send } = await startProxy()
       origin.reply('/known', { cc: 'max-age=60', body: 'tide' })
-      origin.raw('/unknown', (_, response) => response.writeHead(200, { 'Cache-Control': 'no-store' }).write('') && response.end())
+      origin.raw(
+        '/unknown',
+        (_, response) => response.writeHead(200, { 'Cache-Control': 'no-store' }).write('') && response.end(),
+      )
       await send('/known')
       const replies = [await send('/known', { method: 'HEAD' }), await send('/unknown', { method: 'HEAD' })]
       expect(replies.map(({ headers }) => headers['content-length'])).toEqual(['4', undefined])
@@ -122,7 +140,11 @@ describe.each([BUN, DENO])('$name', (runtime) => {
       const { origin, wire } = await startProxy()
       await wire(head('DELETE /x/../%61?b=%2e')).received(/404/)
       const [{ url, headers }] = origin.requests()
-      expect([url, headers['transfer-encoding'], headers['x-forwarded-host']]).toEqual(['/a?b=%2e', undefined, 'shop.test'])
+      expect([url, headers['transfer-encoding'], headers['x-forwarded-host']]).toEqual([
+        '/a?b=%2e',
+        undefined,
+        'shop.test',
+      ])
     })
 
     test.each(['abc', 'abcdefg'])("a handler's body %j that is not of its declared length fails", async (body) => {
@@ -171,7 +193,9 @@ describe.each([BUN, DENO])('$name', (runtime) => {
 
     test('one that stalls in its upload gets 408', async () => {
       const { wire } = await startProxy({ stall: 200 })
-      expect(await wire(`${head('PUT /a', 'Content-Length: 9')}part`).received(/client-timeout/)).toMatch('HTTP/1.1 408')
+      expect(await wire(`${head('PUT /a', 'Content-Length: 9')}part`).received(/client-timeout/)).toMatch(
+        'HTTP/1.1 408',
+      )
     })
 
     test('one that stops reading holds the origin back and is cut off, unlike one that waits on the origin', async () => {
@@ -265,14 +289,28 @@ describe.each([BUN, DENO])('$name', (runtime) => {
     })
   })
 
+  test('a key that is not one is named at the start', async () => {
+    const tls = { ...certificate(), key: 'no key' }
+    await expect(controlsOf(program)('start', { upstream: 'http://127.0.0.1:1', tls })).rejects.toThrow(
+      'its key was refused',
+    )
+  })
+
   describe('WebSockets', () => {
     async function startChat({ path = '/chat', protocols = [], chosen = false, timeouts, tls } = {}) {
       const proxy = await startProxy(timeouts, tls)
       const options = { server: proxy.origin.server, perMessageDeflate: true, handleProtocols: () => chosen }
       const server = new WebSocketServer(options).on('headers', (lines) => lines.push('Set-Cookie: room=1'))
-      const client = new WebSocket(proxy.url.replace('http', 'ws') + path, protocols, { ca: tls?.cert, origin: 'https://a.test' })
-      const [[far], [{ headers }]] = await Promise.all([once(server, 'connection'), once(client, 'upgrade'), once(client, 'open')])
-      onTestFinished(() => [client, far].forEach((socket) => void socket.terminate()))
+      const client = new WebSocket(proxy.url.replace('http', 'ws') + path, protocols, {
+        ca: tls?.cert,
+        origin: 'https://a.test',
+      })
+      const [[far], [{ headers }]] = await Promise.all([
+        once(server, 'connection'),
+        once(client, 'upgrade'),
+        once(client, 'open'),
+      ])
+      onTestFinished(() => client.terminate() ?? far.terminate())
       return { ...proxy, client, far, headers }
     }
 

@@ -6,8 +6,8 @@ import { coordinatorContract, storeContract } from '../../src/testing/index.ts'
 import { plainFetch, read } from '../support/client.js'
 import { FREE_PORTS, launch, launchServer } from '../support/command.js'
 import { temporaryDirectory } from '../support/directory.js'
-import { startOrigin } from '../support/origin.js'
 import { DENO, DENO_WITH_KV } from '../support/runtimes.js'
+import { withOrigin } from '../support/served.js'
 import { times } from '../support/wait.js'
 import { STORIES } from './native/kv-stories.js'
 import { controlsOf, launchProgram } from './native/launch.js'
@@ -19,7 +19,10 @@ describe('in Deno', () => {
   })
   afterAll(() => program.stop())
 
-  const contracts = [...storeContract(), ...coordinatorContract(undefined, { locks: true, counters: true, values: true })]
+  const contracts = [
+    ...storeContract(),
+    ...coordinatorContract(undefined, { locks: true, counters: true, values: true }),
+  ]
   test.each([...contracts.map(({ name }) => name), ...Object.keys(STORIES)])('%s', async (name) => {
     const call = controlsOf(program)
     await call('start')
@@ -34,7 +37,10 @@ describe('processes on one file', () => {
   function configFor(upstream, path = 'kv.db') {
     const cwd = temporaryDirectory()
     const options = `{ backend: denoKv({ path: '${path}' }), routes: [{ path: '/*', upstream: '${upstream}' }] }`
-    writeFileSync(join(cwd, 'foreshore.config.ts'), `import { denoKv } from 'foreshore/deno'\nexport default ${options}`)
+    writeFileSync(
+      join(cwd, 'foreshore.config.ts'),
+      `import { denoKv } from 'foreshore/deno'\nexport default ${options}`,
+    )
     return cwd
   }
 
@@ -47,8 +53,7 @@ describe('processes on one file', () => {
   }
 
   test('make one fetch, both honour a purge, and keep a lock and entries through a kill', async () => {
-    const origin = await startOrigin()
-    onTestFinished(origin.stop)
+    const origin = await withOrigin()
     const cwd = configFor(origin.url)
     const a = await startNode(cwd)
     const b = await startNode(cwd)
@@ -88,8 +93,7 @@ describe('processes on one file', () => {
   })
 
   test('a database that does not open is reported with the fix, and the origin still serves', async () => {
-    const origin = await startOrigin()
-    onTestFinished(origin.stop)
+    const origin = await withOrigin()
     origin.reply('/a', { body: 'tide' })
     const node = await startNode(configFor(origin.url, 'missing/kv.db'))
     await node.printed(/Deno KV did not open.*check the path given to denoKv/)

@@ -11,6 +11,9 @@ export function makeCertificate(name = '/CN=localhost') {
     name,
     '-addext',
     `subjectAltName=DNS:localhost${name.includes('CN=') ? '' : ',IP:127.0.0.1'}`,
+    // Deno refuses an authority's certificate as a server's.
+    '-addext',
+    'basicConstraints=critical,CA:FALSE',
   ]
   execFileSync('openssl', ['req', '-x509', '-newkey', 'rsa:2048', '-nodes', '-keyout', key, '-out', cert, ...subject], {
     stdio: 'ignore',

@@ -5,6 +5,7 @@ import { randomHex } from '../../support/digest.ts'
 import { ForeshoreError } from '../../support/errors.ts'
 import { DAY, KB, MINUTE } from '../../support/units.ts'
 import type { Atomic, Key, Kv, KvEntry } from './api.ts'
+import { untilCommitted } from './batches.ts'
 
 const FORMAT = 1
 const PART = 60 * KB
@@ -74,7 +75,7 @@ export class Database {
 
   /** Wakes those who watch a key that holds nothing. */
   async touch(key: Key): Promise<void> {
-    await (await this.#kv()).atomic().set(this.#full(key), null, { expireIn: undefined }).commit()
+    await this.#write((atomic) => atomic.set(this.#full(key), null, { expireIn: undefined }))
   }
 
   /** Yields at once, and then after changes. Those made by other processes on a local file are not seen. */
@@ -101,14 +102,13 @@ export class Database {
     const early = parts.splice(Math.max(0, PARTS_IN_COMMIT - Math.ceil(inline / PART)))
     const dropEarly = () => this.#delete(early.map(({ key }) => key))
     try {
-      for (const group of groupsOf(early, PARTS_IN_COMMIT))
-        await this.#setParts((await this.#kv()).atomic(), group).commit()
+      for (const group of groupsOf(early, PARTS_IN_COMMIT)) await this.#write((atomic) => this.#setParts(atomic, group))
     } catch (error) {
       void dropEarly()
       throw error
     }
     for (const key of old.splice(0, DELETES_IN_COMMIT)) last.delete(this.#full(key))
-    const { ok } = await this.#setParts(last, parts).commit()
+    const ok = await tryCommit(this.#setParts(last, parts))
     await (ok ? this.#delete(old) : dropEarly())
     return ok
   }
@@ -143,9 +143,15 @@ export class Database {
 
   /** It never rejects. A part that is left behind takes room, and does no other harm. */
   async #delete(keys: readonly Key[]): Promise<void> {
-    const deleteGroup = async (group: Key[]) =>
-      group.reduce((atomic, key) => atomic.delete(this.#full(key)), (await this.#kv()).atomic()).commit()
+    const deleteGroup = (group: Key[]) =>
+      this.#write((atomic) => group.reduce((rest, key) => rest.delete(this.#full(key)), atomic))
     await Promise.allSettled(groupsOf(keys, DELETES_IN_COMMIT).map(deleteGroup))
+  }
+
+  /** For changes that depend on nothing that was read. */
+  async #write(fill: (atomic: Atomic) => Atomic): Promise<void> {
+    const kv = await this.#kv()
+    await untilCommitted(async () => (await tryCommit(fill(kv.atomic()))) || undefined)
   }
 
   async #getMany(keys: readonly Key[]): Promise<KvEntry[]> {
@@ -166,6 +172,16 @@ export class Database {
       throw error
     })
     return this.#opening
+  }
+}
+
+/** On a local file, a commit that meets another's throws, and has changed nothing. */
+async function tryCommit(atomic: Atomic): Promise<boolean> {
+  try {
+    return (await atomic.commit()).ok
+  } catch (error) {
+    if (Object(error).message === 'database is locked') return false
+    throw error
   }
 }
 

@@ -1,5 +1,6 @@
 import type { ConnectionOptions } from 'node:tls'
-import { Agent, type Dispatcher } from 'undici'
+// By its bare name, Bun would give a stand-in of its own.
+import { Agent, type Dispatcher } from 'undici/index.js'
 import { ForeshoreError, hasCode, systemCode } from '../../support/errors.ts'
 import { MB, SECOND } from '../../support/units.ts'
 import type { EtcdAddress } from './address.ts'

@@ -19,7 +19,7 @@ interface Deno {
       onError(): Response
     },
     handler: (request: Request, info: ServeInfo) => Response | Promise<Response>,
-  ): { readonly addr: { readonly port: number }; shutdown(): Promise<void>; unref(): void }
+  ): { readonly addr: { readonly port: number }; shutdown(): Promise<void> }
   upgradeWebSocket(request: Request): { socket: WebSocket; response: Response }
 }
 

@@ -21,8 +21,8 @@ export const listen = listenerOn(({ host, port, tls }, handle) => {
   }
   try {
     const server = deno().serve(options, (request, info) => handle(new DenoArrival(request, info)) as Response)
-    // Once it is shutting down, Deno has no way to close a connection.
-    return { port: server.addr.port, drain: () => server.shutdown(), abandon: () => server.unref() }
+    // It has no `abandon`: once it is shutting down, Deno has no way to close a connection.
+    return { port: server.addr.port, drain: () => server.shutdown() }
   } catch (cause) {
     if (Object(cause).name !== 'NotCapable') throw cause
     throw new ForeshoreError('listen-failed', `Deno may not listen on ${host}; run it with --allow-net`, { cause })

@@ -43,11 +43,20 @@ export function listenerOn(startServer: StartServer): Listen {
     let replacing = Promise.resolve()
     let closing: Promise<void> | undefined
 
+    /** On a port of its own, so that a certificate which the runtime refuses leaves the old server be. */
+    function trial(certificate: Certificate): NativeServer {
+      try {
+        return startServer({ host: '127.0.0.1', port: 0, tls: certificate, timeouts }, () => new Response())
+      } catch (cause) {
+        const message = 'The new certificate or its key was refused, and the old one goes on; check both files'
+        throw new ForeshoreError('listen-failed', message, { cause })
+      }
+    }
+
     /** Neither runtime can change the certificate of a server, so a new one takes over the port. */
     async function replace(certificate: Certificate): Promise<void> {
       if (closing || !tls || (certificate.cert === tls.cert && certificate.key === tls.key)) return
-      // On a port of its own first, so that a certificate which the runtime refuses leaves the old server be.
-      retire(start(0, certificate))
+      retire(trial(certificate))
       retire(server)
       server = await whenPortIsFree(() => start(port, certificate))
       tls = certificate
@@ -62,7 +71,7 @@ export function listenerOn(startServer: StartServer): Listen {
       stopSweeping()
       for (const exchange of service.open) exchange.cancel()
       await within(systemClock, FAREWELL, Promise.all(draining.values()))
-      for (const old of draining.keys()) old.abandon()
+      for (const old of draining.keys()) old.abandon?.()
     }
 
     return {

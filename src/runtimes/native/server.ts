@@ -21,8 +21,8 @@ export interface NativeServer {
   readonly port: number
   /** Takes no more connections, and resolves when those that it has are over. */
   drain(): Promise<void>
-  /** After `drain`: gives up on the connections that are left. */
-  abandon(): void
+  /** After `drain`: closes the connections that are left. */
+  abandon?(): void
 }
 
 /** One request, as the server hands it over. */

@@ -12,7 +12,8 @@ async function withKv(path, use) {
   return use(kv).finally(() => kv.close())
 }
 
-const rowsOf = ({ path, prefix }, ...table) => withKv(path, (kv) => Array.fromAsync(kv.list({ prefix: [prefix, ...table] })))
+const rowsOf = ({ path, prefix }, ...table) =>
+  withKv(path, (kv) => Array.fromAsync(kv.list({ prefix: [prefix, ...table] })))
 
 async function follow({ coordinator: { purgeLog } }) {
   const heard = { start: 0, records: [], purgeLog }
@@ -25,7 +26,9 @@ export const STORIES = {
   async 'a large value that is replaced, outranked or deleted leaves no parts behind'(fleet) {
     const [a, b] = times(2, () => fleet.open().stores[0])
     await a.put(KEY, new Uint8Array(10 * MB), terms(1))
-    await Promise.all([2, 3, 4, 5].map((rank) => (rank % 2 ? a : b).put(KEY, new Uint8Array(MB).fill(rank), terms(rank))))
+    await Promise.all(
+      [2, 3, 4, 5].map((rank) => (rank % 2 ? a : b).put(KEY, new Uint8Array(MB).fill(rank), terms(rank))),
+    )
     assert.equal((await rowsOf(fleet, 'part')).length, Math.ceil(MB / (60 * 1024)))
     await b.delete(KEY)
     assert.deepEqual(await rowsOf(fleet), [])
@@ -34,7 +37,11 @@ export const STORIES = {
   async 'a reader never gets a mix of two values, and a lost part is a miss'(fleet) {
     const [a, b] = times(2, () => fleet.open().stores[0])
     for (let round = 0; round < 10; round++) {
-      const [, ...values] = await Promise.all([a.put(KEY, new Uint8Array(MB).fill(round), terms(1)), b.get(KEY), b.get(KEY)])
+      const [, ...values] = await Promise.all([
+        a.put(KEY, new Uint8Array(MB).fill(round), terms(1)),
+        b.get(KEY),
+        b.get(KEY),
+      ])
       for (const value of values) assert(!value || value.every((byte) => byte === value[0]))
     }
     assert.equal((await b.get(KEY)).at(-1), 9)
@@ -96,7 +103,10 @@ export const STORIES = {
 
   async 'live values may be as large, and their index as long, as anywhere else'(fleet) {
     const [a, b] = times(2, () => fleet.open().coordinator.values)
-    const written = [['big', JSON.stringify('é'.repeat(32_767))], ...times(125, (i) => [`${i}`.padEnd(512, 'k'), `${i}`])]
+    const written = [
+      ['big', JSON.stringify('é'.repeat(32_767))],
+      ...times(125, (i) => [`${i}`.padEnd(512, 'k'), `${i}`]),
+    ]
     await Promise.all(written.map(([key, json]) => a.write({ key, json })))
     assert.deepEqual(
       (await b.read(0)).entries.map(({ key, json }) => [key, json]),

@@ -8,7 +8,8 @@ import { serveControls } from './controls.js'
 
 const { listen } = await import(`../../../dist/runtimes/${globalThis.Bun ? 'bun' : 'deno'}/listener.js`)
 
-const misdeclared = (c) => new Response(new Blob([c.req.param('body')]).stream(), { headers: { 'content-length': '5' } })
+const misdeclared = (c) =>
+  new Response(new Blob([c.req.param('body')]).stream(), { headers: { 'content-length': '5' } })
 
 serveControls(async ({ upstream, timeouts, tls }) => {
   const errors = []
