@@ -27,7 +27,7 @@ export class Origins {
     if (preserveHost && !canSetHost) {
       throw new ForeshoreError(
         'invalid-options',
-        'preserveHost needs Node, since fetch cannot set Host; have the origin read X-Forwarded-Host',
+        'preserveHost needs Node, Bun or Deno, since fetch cannot set Host; have the origin read X-Forwarded-Host',
       )
     }
     const origin = `${address.scheme}://${address.host}`

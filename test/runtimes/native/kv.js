@@ -5,7 +5,7 @@ import { coordinatorContract, storeContract } from 'foreshore/testing'
 import { serveControls } from './controls.js'
 import { STORIES } from './kv-stories.js'
 
-const path = Deno.args[0] ?? 'kv.db'
+const path = 'kv.db'
 
 serveControls((_, prefix) => {
   const opened = []

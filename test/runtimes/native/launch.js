@@ -1,16 +1,12 @@
-// The other files in this folder are programs for Bun and Deno.
+// Starts the programs in this folder in Bun or Deno.
 
 import { randomUUID } from 'node:crypto'
 import { fileURLToPath } from 'node:url'
 import { launch } from '../../support/command.js'
 
-export function runProgram(runtime, name, args = []) {
-  return launch(args, { runtime, script: fileURLToPath(new URL(name, import.meta.url)) })
-}
-
 /** Resolves once the program has called `serveControls`. */
-export async function launchProgram(runtime, name, args) {
-  const running = runProgram(runtime, name, args)
+export async function launchProgram(runtime, name) {
+  const running = launch([], { runtime, script: fileURLToPath(new URL(name, import.meta.url)) })
   const [, controlUrl] = await running.printed(/Controls on (\S+)\n/)
   return { ...running, controlUrl }
 }
