@@ -8,8 +8,22 @@ import { BUN, DENO, NODE } from '../test/support/runtimes.js'
 
 const commandOn = (runtime) => (origin) => launchServer(['serve', '--origin', origin, ...FREE_PORTS], { runtime })
 
+const WORKER = `import { env } from 'cloudflare:workers'
+import { createGateway } from 'foreshore'
+import { cloudflare } from 'foreshore/cloudflare'
+export { ForeshoreCoordinator } from 'foreshore/cloudflare'
+export default createGateway({ backend: cloudflare(), routes: [{ path: '/*', upstream: env.ORIGIN }] })`
+
+async function asWorker(origin) {
+  const { COORDINATOR, startWorkerd } = await import('../test/support/workerd.js')
+  const main = { source: WORKER, durableObjects: COORDINATOR, bindings: { ORIGIN: origin } }
+  const { urls, stop } = await startWorkerd({ main })
+  return { url: urls.main, stop }
+}
+
 export const TARGETS = [
   { name: 'Node', start: commandOn(NODE), differences: [] },
   { name: 'Bun', start: commandOn(BUN), differences: [] },
   { name: 'Deno', start: commandOn(DENO), differences: [] },
+  { name: 'workerd', start: asWorker, differences: [] },
 ]

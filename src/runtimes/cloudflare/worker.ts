@@ -55,14 +55,15 @@ export function worker(gateway: Gateway, workerOptions: WorkerOptions = {}): Wor
   if (!internals?.backend.coordinator.purgeLog.view)
     throw new ForeshoreError('invalid-options', 'worker needs a gateway from createGateway({ backend: cloudflare() })')
 
-  const siteFor = (env: unknown, ctx: unknown, base?: string): Site => {
+  /** A job that has paths has a base of its own, which replaces this one. */
+  const siteFor = (env: unknown, ctx: unknown, base = 'https://foreshore.invalid'): Site => {
     const surroundings = { env, executionCtx: ctx as Client['executionCtx'], waitUntil: waitUntilOf(ctx) }
     return {
       dispatch(request, client) {
         isolate.host ??= request.host
         return internals.dispatch(request, { ...client, ...surroundings })
       },
-      locate: (url) => addressOf(url.startsWith('/') && base ? base + url : url),
+      locate: (url) => addressOf(url.startsWith('/') ? base + url : url),
       seesHttps: true,
     }
   }
