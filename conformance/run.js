@@ -1,11 +1,14 @@
 // Runs http-cache-tests against every target at once, or against those that are named.
 // It fails if a required or optimal test fails without being listed, and if a listed one passes.
 
+import { fork } from 'node:child_process'
 import { once } from 'node:events'
 import { parseArgs } from 'node:util'
-import { Worker } from 'node:worker_threads'
 import { KNOWN_FAILURES } from './known-failures.js'
 import { TARGETS } from './targets.js'
+
+/** Longer than the suite allows itself. */
+const DEADLINE = 120_000
 
 const { values: flags, positionals } = parseArgs({ options: { verbose: { type: 'boolean' } }, allowPositionals: true })
 
@@ -16,7 +19,14 @@ function targetNamed(wanted) {
 }
 
 async function testsOn({ name }) {
-  const [tests] = await once(new Worker(new URL('suite.js', import.meta.url), { workerData: name }), 'message')
+  const child = fork(new URL('suite.js', import.meta.url), [name], { timeout: DEADLINE, killSignal: 'SIGKILL' })
+  let tests
+  child.once('message', (sent) => {
+    tests = sent
+    child.disconnect()
+  })
+  await once(child, 'exit')
+  if (!tests) throw new Error('It ended with no results')
   return tests
 }
 

@@ -21,9 +21,22 @@ async function asWorker(origin) {
   return { url: urls.main, stop }
 }
 
+const ON_WORKERD = [
+  {
+    reason: 'runtime',
+    why: 'workerd answers 501 to a method that it does not know, before the Worker runs.',
+    tests: ['invalidate-M-SEARCH', 'invalidate-M-SEARCH-cl', 'invalidate-M-SEARCH-failed'],
+  },
+  {
+    reason: 'runtime',
+    why: "workerd's fetch fails on a transfer coding that it does not know.",
+    tests: ['headers-store-Transfer-Encoding'],
+  },
+]
+
 export const TARGETS = [
   { name: 'Node', start: commandOn(NODE), differences: [] },
   { name: 'Bun', start: commandOn(BUN), differences: [] },
   { name: 'Deno', start: commandOn(DENO), differences: [] },
-  { name: 'workerd', start: asWorker, differences: [] },
+  { name: 'workerd', start: asWorker, differences: ON_WORKERD },
 ]

@@ -1,4 +1,6 @@
 // A noticeboard on Cloudflare Workers: D1 rows through the cache, a purge on each write, and a chat room.
+//
+//   npx wrangler d1 migrations apply DB --local && npx wrangler dev
 
 import { DurableObject } from 'cloudflare:workers'
 import { createGateway } from 'foreshore'

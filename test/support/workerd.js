@@ -68,7 +68,8 @@ export async function startWorkerd(workers, shared) {
 async function startFront(port) {
   const server = createServer({ noDelay: true }, (client) => {
     const worker = connect({ host: '127.0.0.1', port, noDelay: true })
-    const leave = () => (worker.connecting || worker.destroyed ? worker.destroy() : worker.resetAndDestroy())
+    // Node never closes a socket that is reset while it is shutting down.
+    const leave = () => (worker.readyState === 'open' ? worker.resetAndDestroy() : worker.destroy())
     client.on('end', leave).on('error', leave).pipe(worker, { end: false })
     worker.on('error', () => client.destroy()).pipe(client)
   })
