@@ -129,11 +129,31 @@ describe.each([BUN, DENO])('$name', (runtime) => {
       ['an unknown transfer coding', 400, `${head('POST /a', 'Transfer-Encoding: gzip, chunked')}0\r\n\r\n`],
       ['an unknown expectation', 417, head('GET /a', 'Expect: tea')],
       ['too many fields', runtime === DENO ? 400 : 431, head('GET /a', ...times(300, (i) => `X-${i}: 1`))],
+      ['a head over 32 KB', 431, head('GET /a', `X-Long: ${'x'.repeat(33_000)}`)],
+      ['a repeated Content-Length', 400, `${head('POST /a', 'Content-Length: 2', 'Content-Length: 2')}ab`],
+      // To a handler, since the origin here would refuse these itself.
+      ['a method in lower case', runtime === DENO ? 400 : 501, head('delete /host')],
+      ['an unknown method', runtime === DENO ? 400 : 501, head('BREW /host')],
+      ['a target of another scheme', 400, head('GET ftp://shop.test/a')],
       ['CONNECT', 501, head('CONNECT shop.test:80')],
     ])('%s gets %i', async (_, status, request) => {
       const { origin, wire } = await startProxy()
       expect(await wire(request).received(/\r\n\r\n/)).toMatch(`HTTP/1.1 ${status} `)
       expect(origin.count()).toBe(0)
+    })
+
+    test('a path in raw UTF-8 is refused or escaped, and never becomes another', async () => {
+      const { origin, wire } = await startProxy()
+      const reply = await wire(head('GET /caf\xc3\xa9')).received(/\r\n\r\n/)
+      expect([reply.split(' ')[1], ...origin.requests().map(({ url }) => url)]).toEqual(
+        runtime === DENO ? ['400'] : ['404', '/caf%C3%A9'],
+      )
+    })
+
+    test('a handler sees the Host under which its reply would be stored', async () => {
+      const { wire } = await startProxy()
+      const host = runtime === DENO ? 'other.test' : 'shop.test'
+      expect(await wire(head('GET http://other.test/host')).received(/]/)).toContain(`[${host} http://${host}/host]`)
     })
 
     test('a path is normalised, and a request without a body is sent on without one', async () => {
@@ -274,6 +294,7 @@ describe.each([BUN, DENO])('$name', (runtime) => {
       const { origin, url, call } = await startProxy({}, first)
       origin.reply('/echo', ({ body, headers }) => ({ body: `${body} by ${headers['x-forwarded-proto']}` }))
       expect(await overHttp2(url, first.cert, { ':path': '/echo', ':method': 'PUT' }, 'tide')).toBe('tide by https')
+      expect(await overHttp2(url, first.cert, { ':path': '/host' })).toBe(`[${new URL(url).host} ${url}/host]`)
       const held = origin.hold('/a', { body: 'old' })
       const early = once(get(`${url}/a`, { ca: first.cert, agent: false }), 'response')
       await held.arrived

@@ -1,8 +1,10 @@
+import { METHODS } from 'node:http'
 import { fieldsOf } from '../../cache/web.ts'
 import { normaliseHost, normaliseTarget } from '../../http/address.ts'
-import { getField, withoutFields } from '../../http/fields.ts'
+import { type Fields, getField, withField, withoutFields } from '../../http/fields.ts'
 import { asksForWebSocket, type HttpRequest } from '../../http/message.ts'
 import type { Problem } from '../../http/problem.ts'
+import { KB } from '../../support/units.ts'
 import {
   BAD_CODING,
   BAD_HOST,
@@ -20,33 +22,49 @@ export interface Head extends HttpRequest {
   readonly wantsWebSocket: boolean
 }
 
-const URL_PARTS = /^(?:https?:\/\/([^/?]*))?(.*)$/is
+const KNOWN_METHODS = new Set(METHODS)
+const MAX_HEAD = 32 * KB
+/** Bun gives only the path of a request that has no Host. */
+const URL_PARTS = /^(?:https?:\/\/([^/?]*)|(?=\/))(.*)$/is
+const NOT_ASCII = /[^ -~]/
+
+const sizeOf = (fields: Fields) => fields.reduce((total, text) => total + text.length, 0)
 
 /** The request in the engine's form, still without its body, or why it cannot be served. */
 export function readHead(request: Request, scheme: HttpRequest['scheme']): Head | Problem {
-  const { method } = request
+  const { method, url } = request
   if (method === 'CONNECT') return NOT_A_PROXY
+  // Deno takes any token. An origin may read `delete` as DELETE, which a route's `methods` would not.
+  if (!KNOWN_METHODS.has(method)) return invalid('The method is not known.')
   const sent = fieldsOf(request.headers)
-  if (sent.length > 2 * MAX_FIELDS) return TOO_MANY_FIELDS
+  if (sent.length > 2 * MAX_FIELDS || url.length + sizeOf(sent) > MAX_HEAD) return TOO_MANY_FIELDS
 
   // Deno pastes Host into the URL unchecked, where a slash in it would become part of the path.
-  if (normaliseHost(getField(sent, 'host') ?? 'localhost', scheme) === undefined) return BAD_HOST
-  const [, authority = 'localhost', rest = ''] = URL_PARTS.exec(request.url) ?? []
+  const hostField = getField(sent, 'host')
+  const named = hostField === undefined ? undefined : normaliseHost(hostField, scheme)
+  if (hostField !== undefined && named === undefined) return BAD_HOST
+  const [, authority = 'localhost', rest] = URL_PARTS.exec(url) ?? []
+  if (rest === undefined) return invalid('The request target is not a path.')
   const host = normaliseHost(authority, scheme)
   if (host === undefined) return BAD_HOST
   const target = normaliseTarget(rest.startsWith('/') ? rest : `/${rest}`)
-  if (target === undefined) return BAD_TARGET
+  // Deno decodes a path as UTF-8, so that its characters are no longer the bytes that were sent.
+  if (target === undefined || NOT_ASCII.test(rest)) return BAD_TARGET
 
   const [coding, length] = [getField(sent, 'transfer-encoding'), getField(sent, 'content-length')]
   if (coding !== undefined && coding.toLowerCase() !== 'chunked') return BAD_CODING
+  // Both let a repeated length through, as a list.
+  if (length !== undefined && !/^\d+$/.test(length)) return invalid('A request may have one Content-Length, a number.')
   const unmet = unknownExpectation(sent)
   if (unmet) return unmet
   const isAnnounced = coding !== undefined || Number(length ?? 0) > 0
   if (isAnnounced && !request.body) return invalid(`This runtime drops the body of a ${method}; send it without one.`)
   const hasBody = isAnnounced || (length === undefined && request.body !== null && 'perhaps')
 
+  // The target's authority is in the cache key, so a handler must not build its reply from another Host.
+  const addressed = named === host ? sent : withField(sent, 'host', host)
   const wantsWebSocket = asksForWebSocket(method, getField(sent, 'upgrade'))
   // Messages are passed on, not bytes, so an extension that the origin agreed to would have nobody to carry it out.
-  const fields = wantsWebSocket ? withoutFields(sent, 'sec-websocket-extensions') : sent
+  const fields = wantsWebSocket ? withoutFields(addressed, 'sec-websocket-extensions') : addressed
   return { scheme, host, target, method, fields, body: null, hasBody, wantsWebSocket }
 }

@@ -16,6 +16,7 @@ serveControls(async ({ upstream, timeouts, tls }) => {
   const gateway = createGateway({
     routes: [
       { path: '/five/:body', upstream: misdeclared, cache: false },
+      { path: '/host', upstream: (c) => c.text(`[${c.req.header('host')} ${c.req.url}]`), cache: false },
       { path: '/cors/*', upstream, policies: [cors({ origin: ['https://a.test'] })] },
       { path: '/*', upstream },
     ],
