@@ -1,6 +1,7 @@
 import { listMembers } from '../http/fields.ts'
 import type { Put, Selection } from './entries.ts'
 import { httpMode } from './http-mode.ts'
+import { immutable } from './immutable.ts'
 import { withImpliedType } from './implied-type.ts'
 import { Intake, quotaExceeded } from './intake.ts'
 import type { Mode } from './mode.ts'
@@ -60,7 +61,7 @@ export class StoredCache implements Cache {
       const selection = selectionOf(request, options)
       if (selection === 'none') return undefined
       const [first] = await this.#cache.use((entries) => entries.responses(selection, 1))
-      return first && this.#mode.present(first, this.#now(), selection.query)
+      return first && immutable(this.#mode.present(first, this.#now(), selection.query))
     })
   }
 
@@ -68,7 +69,7 @@ export class StoredCache implements Cache {
     return this.#call(async () => {
       const selection = request === undefined ? undefined : selectionOf(request, options)
       const found = selection === 'none' ? [] : await this.#cache.use((entries) => entries.responses(selection))
-      return Object.freeze(found.map((stored) => this.#mode.present(stored, this.#now())))
+      return Object.freeze(found.map((stored) => immutable(this.#mode.present(stored, this.#now()))))
     })
   }
 
@@ -76,7 +77,7 @@ export class StoredCache implements Cache {
     return this.#call(async () => {
       const selection = request === undefined ? undefined : selectionOf(request, options)
       const found = selection === 'none' ? [] : await this.#cache.use((entries) => entries.requests(selection))
-      return Object.freeze(found.map(requestOf))
+      return Object.freeze(found.map((entry) => immutable(requestOf(entry))))
     })
   }
 

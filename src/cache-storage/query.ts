@@ -19,7 +19,7 @@ export function isRequest(input: unknown): input is Request {
 export function requestOf(entry: StoredEntry): Request {
   const request = new Request(entry.url, { headers: headersOf(entry.fields) })
   listed.set(request, entry)
-  return Object.defineProperty(request, 'clone', { value: () => requestOf(entry) })
+  return Object.defineProperty(request, 'clone', { value: () => requestOf(entry), configurable: true })
 }
 
 /** A request as the cache sees it, fixed at the moment of the call. */

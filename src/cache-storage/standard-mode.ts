@@ -38,6 +38,6 @@ function asFetched(response: Response, fetched: NonNullable<StoredResponse['fetc
     url: { value: fetched.url },
     type: { value: fetched.type },
     redirected: { value: fetched.redirected },
-    clone: { value: () => asFetched(clone(), fetched) },
+    clone: { value: () => asFetched(clone(), fetched), configurable: true },
   })
 }

@@ -19,19 +19,34 @@ async function anOrigin() {
 }
 
 describe('responses', () => {
-  test('each match is a response of its own, whose fields and bytes can be changed', async () => {
+  test('each match is a response of its own, whose bytes can be changed', async () => {
     const cache = await opened()
     const given = new Response(Uint8Array.of(1, 10, 255), { status: 201, statusText: 'Made', headers: { 'X-A': 'é' } })
     const putting = cache.put(new URL(at('/a')), given)
     expect(given.bodyUsed).toBe(true)
     await putting
     const first = await cache.match(at('/a'))
-    first.headers.set('X-A', 'changed')
     ;(await first.body.getReader().read()).value.fill(0)
     const second = await cache.match(at('/a'))
     expect([second.status, second.statusText, second.headers.get('x-a')]).toEqual([201, 'Made', 'é'])
     expect([...new Uint8Array(await second.arrayBuffer())]).toEqual([1, 10, 255])
     expect([await cache.keys(), await cache.matchAll()].map(Object.isFrozen)).toEqual([true, true])
+  })
+
+  test.each(['standard', 'http'])('in %s mode, fields are immutable in clones too, but not in copies', async (mode) => {
+    const [origin, cache] = [await anOrigin(), await opened({ mode })]
+    origin.reply('/a', { cc: 'max-age=60', headers: { Accept: 'kept' } })
+    await cache.add(new Request(`${origin.url}/a`, { headers: { Accept: 'kept' } }))
+    const [[request], [listed]] = [await cache.keys(), await cache.matchAll()]
+    const matched = await cache.match(request)
+    for (const { headers } of [request, listed, matched].flatMap((message) => [message, message.clone().clone()])) {
+      for (const change of ['set', 'append', 'delete']) expect(() => headers[change]('Accept', 'x')).toThrow(TypeError)
+      expect(headers.get('accept')).toBe('kept')
+    }
+    for (const { headers } of [new Request(request), new Response(matched.body, matched)]) {
+      headers.append('Accept', 'more')
+      expect(headers.get('accept')).toBe('kept, more')
+    }
   })
 
   test('one that was fetched keeps its URL, in its clones too', async () => {

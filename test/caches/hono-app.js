@@ -22,12 +22,17 @@ app.get('/direct', async (c) => {
 app.get('*', (c) => c.json(++calls))
 
 const background = []
-// Without `wait`, the middleware needs an execution context, which neither server gives it.
+// Without `wait`, the middleware needs an execution context, which none of these servers gives it.
 const context = { waitUntil: (work) => background.push(work) }
 const handler = (request, env) => app.fetch(request, env, request.url.endsWith('/behind') ? context : undefined)
-const settings = { fetch: handler, hostname: '127.0.0.1', port: 0 }
-const { serve } = globalThis.Bun ?? (await import('@hono/node-server'))
-const { port } = globalThis.Bun ? serve(settings) : await new Promise((resolve) => serve(settings, resolve))
+
+async function listen(address) {
+  if (globalThis.Bun) return Bun.serve({ ...address, fetch: handler })
+  if (globalThis.Deno) return Deno.serve({ ...address, onListen() {} }, handler).addr
+  const { serve } = await import('@hono/node-server')
+  return new Promise((resolve) => serve({ ...address, fetch: handler }, resolve))
+}
+const { port } = await listen({ hostname: '127.0.0.1', port: 0 })
 
 async function get(path, headers) {
   const response = await fetch(`http://127.0.0.1:${port}${path}`, { headers })
@@ -45,6 +50,15 @@ clock.advance('1m')
 results.later = [await get('/plain'), await get('/edge', { 'Accept-Language': 'de' })]
 results.text = [await get('/text'), await get('/text')]
 results.direct = await get('/direct', { Range: 'bytes=0-2' })
+const [matched] = await (await caches.open('plain')).matchAll()
+results.changes = [matched.clone(), matched, new Response(matched.body, matched)].map((response) => {
+  try {
+    response.headers.set('X-Note', 'changed')
+    return response.headers.get('x-note')
+  } catch (error) {
+    return error.name
+  }
+})
 await installed.dispose()
 console.log(JSON.stringify(results))
 process.exit()

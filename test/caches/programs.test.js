@@ -1,8 +1,6 @@
 import { execFile } from 'node:child_process'
 import { randomUUID } from 'node:crypto'
 import { once } from 'node:events'
-import { readdirSync } from 'node:fs'
-import { join } from 'node:path'
 import { text } from 'node:stream/consumers'
 import { fileURLToPath } from 'node:url'
 import { promisify } from 'node:util'
@@ -10,21 +8,16 @@ import { Worker } from 'node:worker_threads'
 import { expect, onTestFinished, test } from 'vitest'
 import { temporaryDirectory } from '../support/directory.js'
 import { startOrigin } from '../support/origin.js'
+import { BUN, DENO, NODE } from '../support/runtimes.js'
 import { deferred, times } from '../support/wait.js'
 import { backends, cachesFor, pathsIn } from './backends.js'
 
 const kit = backends()
 const pathOf = (name) => fileURLToPath(new URL(name, import.meta.url))
 
-// Its installer, which would put it on the path, may not have been run.
-const packages = pathOf('../../node_modules/@oven')
-const [bun] = readdirSync(packages).map((name) => join(packages, name, 'bin', 'bun'))
-
-async function inProcess(runtime, ...args) {
-  const { stdout } = await promisify(execFile)(runtime, args, {
-    timeout: 25_000,
-    env: { ...process.env, DO_NOT_TRACK: '1' },
-  })
+async function inProcess({ command: [binary, ...flags], env }, ...args) {
+  const options = { timeout: 25_000, env: { ...process.env, ...env } }
+  const { stdout } = await promisify(execFile)(binary, [...flags, ...args], options)
   return JSON.parse(stdout)
 }
 
@@ -43,12 +36,7 @@ test.each(kit.persistent)(
     const caches = cachesFor({ backend: kit[kind](options) })
     const origin = await startOrigin()
     onTestFinished(origin.stop)
-    const runners = [
-      inThread,
-      inThread,
-      (...args) => inProcess(process.execPath, ...args),
-      (...args) => inProcess(bun, ...args),
-    ]
+    const runners = [inThread, inThread, (...args) => inProcess(NODE, ...args), (...args) => inProcess(BUN, ...args)]
     // So few that no reader can be overtaken as often as makes it give up.
     const [rounds, allReady] = [5, deferred()]
     origin.reply('/start', ({ number }) => {
@@ -79,10 +67,7 @@ test.each(kit.persistent)(
   },
 )
 
-test.each([
-  ['Node', process.execPath],
-  ['Bun', bun],
-])("Hono's cache middleware works on %s after installCaches()", async (_, runtime) => {
+test.each([NODE, BUN, DENO])("Hono's cache middleware works on $name after installCaches()", async (runtime) => {
   const json = (...numbers) => numbers.map((number) => `200 application/json ${number}`)
   expect(await inProcess(runtime, pathOf('hono-app.js'))).toEqual({
     plain: json(1, 1),
@@ -91,5 +76,6 @@ test.each([
     later: json(1, 5),
     text: times(2, () => '200 text/plain call 6'),
     direct: '206 text/plain dir',
+    changes: ['TypeError', 'TypeError', 'changed'],
   })
 })
