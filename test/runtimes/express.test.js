@@ -1,5 +1,5 @@
 import { once } from 'node:events'
-import { createServer } from 'node:http'
+import { createServer, request } from 'node:http'
 import { pipeline, Readable } from 'node:stream'
 import { fileURLToPath } from 'node:url'
 import { createGzip, gunzipSync } from 'node:zlib'
@@ -147,6 +147,13 @@ describe('hits and misses', () => {
       expect(await get('/', { range: 'bytes=0-2' })).toMatchObject({ status: 206, body: 'MIT', cache: 'BYPASS' })
   })
 
+  test('a request that meets one middleware twice does not wait for itself', async () => {
+    const { get } = await site(MINUTE, (app, cached) =>
+      app.use(cached, (_req, _res, next) => setImmediate(next)).get('/a', cached, counting()),
+    )
+    for (const cache of ['MISS', 'HIT']) expect(await get('/a')).toMatchObject({ cache, body: 'v1' })
+  })
+
   test('one cache can be mounted inside another', async () => {
     const handler = counting((req, res) => streaming(req, res.set('Cache-Control', 'max-age=60')))
     const { get } = await site({}, (app, cached, cache) => app.use(cached, connectMiddleware(cache), handler))
@@ -178,6 +185,17 @@ describe('what must not leak', () => {
       expect(Object.keys(reply.headers).join()).not.toMatch(/powered|foreshore/)
     }
     expect((await get('/', { 'x-id': 'c', origin: 'https://other.example' })).cache).toBe('MISS')
+  })
+
+  test("res.links does not carry one client's early link into the entry", async () => {
+    const { get } = await site(MINUTE, (app, cached) => {
+      app.use((req, res, next) => res.links({ me: `/${req.get('x-id')}` }) && next())
+      app.use(cached, (_, res) => res.links({ next: '/2' }).send('page'))
+    })
+    for (const [id, cache] of Object.entries({ a: 'MISS', b: 'HIT' })) {
+      const headers = { link: `</${id}>; rel="me", </2>; rel="next"` }
+      expect(await get('/', { 'x-id': id })).toMatchObject({ cache, headers })
+    }
   })
 
   test('a cookie that later middleware sets as the head goes out prevents storing', async () => {
@@ -226,6 +244,43 @@ describe('what must not leak', () => {
     )
     for (const cache of ['MISS', 'HIT'])
       for (const name of ['ann', 'bob']) expect(await get('/', { 'x-name': name })).toMatchObject({ cache, body: name })
+  })
+
+  test.each([
+    ['another user', signIns['req.user'], 'bob', 'BYPASS'],
+    ['the same user', (req, res) => Object.assign(res.locals, { user: req.auth }), 'ann', 'HIT'],
+  ])('perUser, when later middleware names %s', async (_, signIn, body, cache) => {
+    const { get } = await site({ perUser: true }, (app, cached) => {
+      app.use((req, _, next) => Object.assign(req, { auth: { sub: 'mobile-app' } }) && next())
+      app.use(cached, signingIn(signIn), (req, res) =>
+        res.set('Cache-Control', 'private, max-age=60').send(req.get('x-name')),
+      )
+    })
+    await get('/', { 'x-name': 'ann' })
+    expect(await get('/', { 'x-name': 'bob' })).toMatchObject({ cache, body })
+  })
+
+  test.each([
+    ['a cookie', '/?page=2', 'theme =odd; theme=dark'],
+    ['a parameter', '/?page=2&page[x]=odd', 'theme=dark'],
+    ['a parameter in brackets', '/?page=2&%5Bpage%5D=odd', 'theme=dark'],
+    ['a query, too long to parse', `/?${'x&'.repeat(1000)}page=2`, 'theme=dark'],
+  ])('another spelling of %s, parsed already, does not fill the entry', async (_, path, cookie) => {
+    const { get } = await site({ ...MINUTE, key: { cookies: ['theme'], allowQuery: ['page'] } }, (app, cached) => {
+      app.set('query parser', 'extended').use((req, _, next) => {
+        // As cookie-parser and Express 4 have them.
+        req.cookies = { theme: /theme *=(\w+)/.exec(req.get('cookie'))[1] }
+        Object.defineProperty(req, 'query', { value: req.query, writable: true })
+        next()
+      })
+      app.use(cached, (req, res) => res.json([req.query, req.cookies]))
+    })
+    await get(path, { cookie })
+    for (const cache of ['MISS', 'HIT'])
+      expect(await get('/?page=2&other[x]=1', { cookie: 'theme=dark; other =1' })).toMatchObject({
+        cache,
+        body: '[{"page":"2"},{"theme":"dark"}]',
+      })
   })
 
   test('what the key leaves out is gone from the request, though parsed already', async () => {
@@ -277,6 +332,18 @@ describe('streams', () => {
     expect(await readText(reader, 'data: 1\n\n')).toBe('data: 1\n\n')
     await reader.cancel()
     await closed.promise
+  })
+
+  test('a stream that is piped while the socket is full still flows', async () => {
+    const { get } = await site({}, (app, cached) => {
+      app.use((_, res, next) => {
+        // Node says so after any write that passes the socket's high-water mark.
+        Object.defineProperty(res, 'writableNeedDrain', { configurable: true, get: () => true })
+        next()
+      })
+      app.use(cached, (_, res) => res.write('head, ', () => Readable.from(['tail']).pipe(res)))
+    })
+    expect((await get('/')).body).toBe('head, tail')
   })
 
   test('a client that does not read holds the app back', async () => {
@@ -403,6 +470,21 @@ describe('stale-while-revalidate', () => {
     await until(() => seen.closed === 4)
     expect(await get('/shop/7')).toMatchObject({ body: 'GET 7 127.0.0.1 shop v2' })
     expect(errors).toEqual([])
+  })
+
+  test('earlier middleware reads a repeated field in a refresh as it did in the request', async () => {
+    const { url, clock, seen } = await site(rules, (app, cached) => {
+      app.use((req, _, next) => agents.push([req.get('user-agent'), req.get('x-list')]) && next())
+      app.use(cached, counting())
+    })
+    const agents = []
+    const headers = { 'User-Agent': ['desktop', 'phone'], 'X-List': ['a', 'b'] }
+    const send = async () => once((await once(request(url, { headers }).end(), 'response'))[0].resume(), 'end')
+    await send()
+    clock.advance('2m')
+    await send()
+    await until(() => seen.closed === 3)
+    expect(agents).toEqual(times(3, () => ['desktop', 'a, b']))
   })
 
   test("earlier middleware's refusal of a refresh is reported, and never stored", async () => {

@@ -3,11 +3,12 @@
 import type { IncomingMessage } from 'node:http'
 import type { TLSSocket } from 'node:tls'
 import type { Engine } from '../../../cache/engine.ts'
-import { normaliseHost, normaliseTarget, pathOf } from '../../../http/address.ts'
+import { normaliseHost, normaliseTarget } from '../../../http/address.ts'
 import { parseCookies } from '../../../http/cookies.ts'
 import { fieldLines, getField, listMembers } from '../../../http/fields.ts'
 import type { HttpRequest } from '../../../http/message.ts'
 import { NO_BYTES } from '../../../support/bytes.ts'
+import { hasParsedQuery, memberFor, parameterNames } from './parsed-early.ts'
 
 type Bag = Record<string, unknown>
 
@@ -80,10 +81,9 @@ export function present(req: AppRequest, sent: HttpRequest, { rewriteTarget, key
     const url = rewriteTarget(req.url as string)
     req.url = url
     if (originalUrl !== undefined) req.originalUrl = rewriteTarget(originalUrl)
-    // Express 4 has parsed it already.
-    if (Object.getOwnPropertyDescriptor(req, 'query')?.writable) {
-      const kept = [...new URLSearchParams(url.slice(pathOf(url).length)).keys()]
-      req.query = only(Object(req.query), [...kept, ...kept.map((name) => name.replace(/\[.*/, ''))])
+    if (hasParsedQuery(req)) {
+      const kept = parameterNames(url)
+      req.query = only(Object(req.query), [...kept, ...kept.map(memberFor)])
     }
   }
   return () => {

@@ -86,11 +86,11 @@ export class Capture {
     }
   }
 
-  #pretend(name: 'headersSent' | 'writableEnded', isSo: () => boolean): void {
+  #pretend(name: 'headersSent' | 'writableEnded' | 'writableNeedDrain', value: (really: boolean) => boolean): void {
     const res = this.#res
     const outer = Object.getOwnPropertyDescriptor(res, name)?.get
     const really = () => (outer ? outer.call(res) : Reflect.get(Object.getPrototypeOf(res), name, res))
-    Object.defineProperty(res, name, { configurable: true, get: () => (!this.#isDirect && isSo()) || really() })
+    Object.defineProperty(res, name, { configurable: true, get: () => (this.#isDirect ? really() : value(really())) })
   }
 
   #takeHead(): void {
@@ -114,7 +114,7 @@ export class Capture {
       return res
     })
     this.#replace('flushHeaders', () => this.#implyHead())
-    this.#pretend('headersSent', () => this.#state !== 'head')
+    this.#pretend('headersSent', (really) => really || this.#state !== 'head')
   }
 
   /** Through the outermost `writeHead`, where later middleware has its hooks. */
@@ -153,7 +153,9 @@ export class Capture {
         event === 'drain' ? this.#drains[name](event, listener as Method) && res : beneath(),
       )
     }
-    this.#pretend('writableEnded', () => this.#state === 'ended')
+    this.#pretend('writableEnded', (really) => really || this.#state === 'ended')
+    // `pipe` waits for `drain` if this is true, and the socket's own never reaches the app.
+    this.#pretend('writableNeedDrain', () => this.#whenResumed !== undefined)
   }
 
   #resume(): void {

@@ -3,6 +3,7 @@ import type { Engine } from '../../../cache/engine.ts'
 import { failureReply } from '../../../cache/failure.ts'
 import { handle } from '../../../cache/lifecycle.ts'
 import type { Call, Upstream } from '../../../cache/upstream.ts'
+import { withField } from '../../../http/fields.ts'
 import type { HttpRequest, Reply } from '../../../http/message.ts'
 import { discard } from '../../../support/bytes.ts'
 import { Cancellation } from '../../../support/cancellation.ts'
@@ -103,6 +104,7 @@ async function run(
   { req, res, next }: Rest,
   { sent, call, capture }: Run,
 ): Promise<Reply> {
+  const keyedBy = engine.rules.perUser === true ? senderOf(req, res, identify).identity : undefined
   void capture.over.then(present(req, sent, engine))
   call.cancellation.onCancel(() => capture.abandon())
   try {
@@ -114,7 +116,10 @@ async function run(
     throw error
   }
   const reply = await capture.reply
-  return { ...reply, authenticated: senderOf(req, res, identify).authenticated }
+  const { authenticated, identity } = senderOf(req, res, identify)
+  // Later middleware has found a user whom the key does not name. No option overrules this Vary.
+  const isForAnother = keyedBy !== undefined && identity !== keyedBy
+  return { ...reply, fields: isForAnother ? withField(reply.fields, 'Vary', '*') : reply.fields, authenticated }
 }
 
 /** So that earlier middleware, such as a logger, sees a replay finish. */

@@ -9,8 +9,9 @@ import { invalidatedTargets } from '../../../http/invalidation.ts'
 import { asksForWebSocket, type HttpRequest, isRetrieval } from '../../../http/message.ts'
 import { ForeshoreError } from '../../../support/errors.ts'
 import { callback, check, options } from '../../../support/schema.ts'
-import { readAppRequest, sentUrl } from './app-request.ts'
+import { type AppRequest, readAppRequest, sentUrl } from './app-request.ts'
 import { exchange, type Mount, type Rest } from './exchange.ts'
+import { isKeyAmbiguous } from './parsed-early.ts'
 import { type Next, takeReplay } from './replay.ts'
 import { type FieldMap, fieldsOn, flattened } from './reply-fields.ts'
 import type { Identify } from './sender.ts'
@@ -42,7 +43,11 @@ export function connectMiddleware<Req extends IncomingMessage = IncomingMessage>
       `connectMiddleware cannot cache POST or QUERY, whose bodies are the app's to read; ${fix}`,
     )
   }
+  const met = new WeakSet<IncomingMessage>()
   const self = (req: Req, res: ServerResponse, next: Next) => {
+    // The second time, a request would wait on its own fetch.
+    if (met.has(req)) return next()
+    met.add(req)
     if (!takeReplay(mount, req, res, next)) enter(mount, { req, res, next })
   }
   const mount: Mount = { engine: scopedTo(shared, self), identify }
@@ -53,7 +58,7 @@ function enter(mount: Mount, rest: Rest): void {
   const { req, res, next } = rest
   const request = readAppRequest(req)
   const early = fieldsOn(res)
-  const detail = request ? obstacleTo(request, { sentAs: sentUrl(req), early }, mount.engine) : 'invalid-request'
+  const detail = request ? obstacleTo(request, { req, early }, mount.engine) : 'invalid-request'
   if (request && !detail && !res.headersSent) {
     exchange(mount, rest, request, early).catch(next)
     return
@@ -69,11 +74,12 @@ function enter(mount: Mount, rest: Rest): void {
 }
 
 /** Why the cache must stay out of the way, as Cache-Status gives it. */
-function obstacleTo(request: HttpRequest, { sentAs, early }: { sentAs: string; early: FieldMap }, { rules }: Engine) {
-  if (!(rules.methods as string[]).includes(request.method)) return 'method'
+function obstacleTo(request: HttpRequest, { req, early }: { req: AppRequest; early: FieldMap }, engine: Engine) {
+  if (!(engine.rules.methods as string[]).includes(request.method)) return 'method'
   if (asksForWebSocket(request.method, getField(request.fields, 'upgrade'))) return 'upgrade'
   // Express routes `/a/../b` as it is written, so its reply must not be stored as that of `/b`.
-  if (request.target !== sentAs) return 'unusual-path'
+  if (request.target !== sentUrl(req)) return 'unusual-path'
+  if (isKeyAmbiguous(req, engine)) return 'ambiguous-key'
   const { private: isPrivate, noStore } = governingDirectives(flattened(early)).directives
   return noStore ? 'no-store' : isPrivate ? 'private' : undefined
 }

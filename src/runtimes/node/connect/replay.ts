@@ -1,11 +1,11 @@
 // `next()` works once, and only while the client waits. Any other fetch goes through the server again, in memory.
 
 import type { EventEmitter } from 'node:events'
-import { IncomingMessage, ServerResponse } from 'node:http'
+import { type IncomingHttpHeaders, IncomingMessage, ServerResponse } from 'node:http'
 import type { Socket } from 'node:net'
 import { Duplex } from 'node:stream'
 import type { TLSSocket } from 'node:tls'
-import { fieldLines, getField, withoutFields } from '../../../http/fields.ts'
+import { type Fields, fieldLines, getField, withoutFields } from '../../../http/fields.ts'
 import type { Reply } from '../../../http/message.ts'
 import type { Cancellation } from '../../../support/cancellation.ts'
 import { ForeshoreError } from '../../../support/errors.ts'
@@ -33,6 +33,7 @@ export function replayOf(first: AppRequest): Replay | undefined {
   const { server } = first.socket as { server?: EventEmitter }
   if (first.httpVersionMajor !== 1 || !server?.listenerCount('request')) return undefined
   const [url, rawHeaders] = [sentUrl(first), withoutFields(first.rawHeaders, 'expect')]
+  const { headers: parsed } = first
   // Read now, since a socket that has closed no longer tells.
   const { remoteAddress, remotePort, remoteFamily, localAddress, localPort, encrypted } = first.socket as TLSSocket
   const ends = { remoteAddress, remotePort, remoteFamily, localAddress, localPort, encrypted }
@@ -40,11 +41,10 @@ export function replayOf(first: AppRequest): Replay | undefined {
   return (owner, cancellation, arrive) =>
     new Promise((resolve, reject) => {
       const socket = socketToNowhere(ends)
-      const names = Array.from(fieldLines(rawHeaders), ([name]) => name.toLowerCase())
       const req = Object.assign(new IncomingMessage(socket), {
         ...{ method: 'GET', url, httpVersion: '1.1', httpVersionMajor: 1, httpVersionMinor: 1, complete: true },
         rawHeaders: [...rawHeaders],
-        headers: Object.fromEntries(names.map((name) => [name, getField(rawHeaders, name)])),
+        headers: headersFrom(rawHeaders, parsed),
       })
       req.push(null)
       const res = new ServerResponse(req)
@@ -64,6 +64,16 @@ export function replayOf(first: AppRequest): Replay | undefined {
       })
       server.emit('request', req, res)
     })
+}
+
+/** Of some repeated fields, such as User-Agent, Node keeps only the first line. `parsed` shows which. */
+function headersFrom(fields: Fields, parsed: IncomingHttpHeaders): IncomingHttpHeaders {
+  const headers = new Map<string, string | undefined>()
+  for (const [spelling, value] of fieldLines(fields)) {
+    const name = spelling.toLowerCase()
+    if (!headers.has(name)) headers.set(name, parsed[name] === value ? value : getField(fields, name))
+  }
+  return Object.fromEntries(headers)
 }
 
 function answeredEarly(status: number): ForeshoreError {

@@ -26,8 +26,9 @@ export function flattened(map: FieldMap): Fields {
 export function appFields(early: FieldMap, now: FieldMap, touched: ReadonlySet<string>): Fields {
   const own: FieldMap = new Map()
   const extended: string[] = []
-  for (const [key, { name, lines }] of now) {
+  for (const [key, { name, lines: written }] of now) {
     const before = early.get(key)?.lines ?? []
+    const lines = key === 'link' ? linksApart(before, written) : written
     const keepsEarly = before.length > 0 && before.every((line, index) => lines[index] === line)
     if (key === 'set-cookie') own.set(key, { name, lines: lines.filter((line) => !before.includes(line)) })
     else if (key === 'vary' || !keepsEarly) own.set(key, { name, lines })
@@ -42,6 +43,13 @@ export function appFields(early: FieldMap, now: FieldMap, touched: ReadonlySet<s
     ...(removed.length > 0 ? [REMOVED, removed.join()] : []),
     ...(extended.length > 0 ? [EXTENDED, extended.join()] : []),
   ]
+}
+
+/** Express's `res.links` joins the early lines and its own into one. */
+function linksApart(before: readonly string[], lines: readonly string[]): readonly string[] {
+  const [first, ...rest] = lines
+  const joined = `${before.join()}, `
+  return first?.startsWith(joined) ? [...before, first.slice(joined.length), ...rest] : lines
 }
 
 /** Leaves `res` with a reply's fields over the early ones, as if the app had just set them. */

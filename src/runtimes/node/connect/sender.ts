@@ -42,7 +42,8 @@ function namedBy(identify: Identify, req: IncomingMessage): string | undefined {
 function nameAmong(known: readonly unknown[]): string | undefined {
   const names = known.map((each) => {
     const { id, sub, iss, provider } = Object(each) as Record<string, unknown>
-    return isName(id) || isName(sub) ? [id, sub, iss, provider].map((part) => (isName(part) ? part : null)) : undefined
+    const parts = [id, sub, iss, provider].map((part) => (isName(part) ? part : null))
+    return isName(id) || isName(sub) ? JSON.stringify(parts) : undefined
   })
-  return names.length > 0 && names.every(Boolean) ? JSON.stringify(names) : undefined
+  return names.length > 0 && names.every(Boolean) ? [...new Set(names)].join() : undefined
 }
