@@ -175,7 +175,62 @@ describe('Next.js middleware', () => {
   test("middleware that returns Next's own instruction lets no forged field through", async () => {
     const elsewhere = () => new Response(null, { headers: { 'x-middleware-rewrite': 'https://docs.example/' } })
     const { app, rewrite } = await next([elsewhere, policies.device()])('/', { 'x-device': 'tablet', accept: '*/*' })
-    expect([rewrite, app]).toEqual(['https://docs.example/', { accept: '*/*', host: 'shop.example' }])
+    expect([rewrite, app]).toEqual([
+      'https://docs.example/',
+      { accept: '*/*', host: 'shop.example', 'x-device': 'desktop' },
+    ])
+  })
+
+  const instructing =
+    (fields, status = 200) =>
+    () =>
+      new Response(null, { status, headers: fields })
+  const goingOn = instructing({ 'x-middleware-next': '1' })
+  const account = () => [{ path: '/account/*', policies: [jwt({ secret: SECRET, forwardClaims: { sub: 'x-user' } })] }]
+
+  test.each([
+    ['returned', goingOn],
+    ['returned inside except', policies.except('/health', goingOn)],
+    ['set on the context', (c, go) => c.header('x-middleware-rewrite', `${SITE}/account/orders`) ?? go()],
+  ])("Next's own instruction, %s, does not skip the policies after it", async (_, policy) => {
+    const send = next({ policies: [policy], routes: account() })
+    const { status, app } = await send('/account/orders')
+    expect([status, app]).toEqual([401, undefined])
+    expect((await send('/public')).app).toBeDefined()
+  })
+
+  test('the rest of such an instruction is kept, beside what later policies do', async () => {
+    const localising = instructing(
+      {
+        'x-middleware-rewrite': `${SITE}/en/account/orders?a=1`,
+        'x-middleware-override-headers': 'authorization,x-locale',
+        'x-middleware-request-authorization': `Bearer ${await sign({ sub: 'ann', exp: 2 ** 32 }, SECRET)}`,
+        'x-middleware-request-x-locale': 'en',
+        'set-cookie': 'locale=en',
+      },
+      404,
+    )
+    const sent = await next({ policies: [localising], routes: account() })('/account/orders', { 'x-dropped': '1' })
+    expect(sent).toMatchObject({
+      status: 404,
+      rewrite: `${SITE}/en/account/orders?a=1`,
+      app: { 'x-locale': 'en', 'x-user': 'ann' },
+      fields: { 'set-cookie': 'locale=en' },
+    })
+    expect(sent.app['x-dropped']).toBeUndefined()
+  })
+
+  test("Next's own rewrite cannot skip a route, nor its instruction the rest of a combination", async () => {
+    const inward = instructing({ 'x-middleware-rewrite': `${SITE}/account/orders` })
+    expect((await next({ policies: [inward], routes: account() })('/go')).status).toBe(400)
+    const send = next([policies.every(goingOn, jwt({ secret: SECRET }))])
+    const { status, app } = await send('/')
+    expect([status, app]).toEqual([500, undefined])
+    expect(send.errors).toMatchObject([{ code: 'invalid-options', message: expect.stringContaining('by itself') }])
+  })
+
+  test('a route may take every path', async () => {
+    expect((await next({ routes: [{ path: '/*', policies: [jwt({ secret: SECRET })] }] })('/a')).status).toBe(401)
   })
 
   test('our policies that cannot work there are refused at start-up, however deep', () => {

@@ -10,6 +10,7 @@ import { normaliseHost } from '../../http/address.ts'
 import { isRetrieval } from '../../http/message.ts'
 import { type ErrorHook, ForeshoreError } from '../../support/errors.ts'
 import { callback, check, listOf, options, text } from '../../support/schema.ts'
+import { withInstructions } from './next-instruction.ts'
 import { closing, opening, PASSAGE, type Passage } from './next-passage.ts'
 import { answerWith, goOn } from './next-protocol.ts'
 import { anchorBackgroundWork } from './request-context.ts'
@@ -51,10 +52,10 @@ export function nextMiddleware(
   const gateway = createGateway({
     backend: backend ?? withoutValues(memory()),
     onError,
-    policies: [opening, ...policies],
+    policies: [opening, ...policies.map(withInstructions)],
     routes: [...routes, { path: '/*', policies: [] }].map((each) => ({
       ...each,
-      policies: [...each.policies, closing],
+      policies: [...each.policies.map(withInstructions), closing],
     })),
   })
 

@@ -31,7 +31,8 @@ const OF_THE_HOP = [
   ...['forwarded', 'x-real-ip', 'connection', 'upgrade', 'transfer-encoding'],
 ]
 
-const passageIn = (c: Context): Passage => c.env[PASSAGE]
+export const passageIn = (c: Context): Passage => c.env[PASSAGE]
+export const isLetThrough = (c: Context): boolean => c.res.body === passageIn(c).reached?.standIn
 const needsBody = () => unfit('A policy', "reads the reply's body")
 
 /** Runs before every policy, and finds out afterwards whether they let the request through. */
@@ -42,8 +43,9 @@ export const opening: MiddlewareHandler = async (c, next) => {
   await next()
   const { reached } = passage
   if (reached?.standIn.locked && !c.error) throw needsBody()
-  const isLetThrough = reached !== undefined && c.res.body === reached.standIn
-  if (!isLetThrough && !isInstruction(c.res.headers)) return
+  // A refusal or an error may have inherited the fields of an instruction.
+  const isInstructed = isInstruction(c.res.headers) && c.res.ok
+  if (!isLetThrough(c) && !isInstructed) return
   passage.onward = onwardOf(reached?.request ?? fromRequest(c.req.raw), scene.request, passage.original)
   replaceReply(c, new Response(null, c.res))
 }

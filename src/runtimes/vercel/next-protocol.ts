@@ -2,10 +2,11 @@
 // NextResponse writes, so Next.js need not be imported.
 
 import { headersOf } from '../../cache/web.ts'
-import { type Fields, fieldLines, filterFields, getField, hasField, withField } from '../../http/fields.ts'
+import { type Fields, fieldLines, filterFields, getField, hasField, listMembers, withField } from '../../http/fields.ts'
 
 const OVERRIDES = 'x-middleware-override-headers'
-const REWRITE = 'x-middleware-rewrite'
+const OVERRIDE = 'x-middleware-request-'
+export const REWRITE = 'x-middleware-rewrite'
 const NEXT = 'x-middleware-next'
 /** Next.js finds the nonce for its own scripts in these fields of the request. */
 const CSP = ['content-security-policy', 'content-security-policy-report-only']
@@ -20,6 +21,18 @@ export interface Onward {
 /** Whether a reply is an instruction to go on, such as `NextResponse.next()`. */
 export function isInstruction(headers: Headers): boolean {
   return headers.has(NEXT) || headers.has(REWRITE)
+}
+
+/** All the fields that an instruction gives the request, if it changes them. */
+export function overridesIn(headers: Headers): Record<string, string | undefined> | undefined {
+  const names = listMembers(headers.get(OVERRIDES) ?? undefined)
+  if (names.length === 0) return undefined
+  return Object.fromEntries(names.map((name) => [name, headers.get(OVERRIDE + name) ?? undefined]))
+}
+
+/** What is left of an instruction once the request has been changed as it says. */
+export function withoutOverrides(fields: Fields): Fields {
+  return filterFields(fields, (name) => name !== NEXT && name !== OVERRIDES && !name.startsWith(OVERRIDE))
 }
 
 /** Lets the request go on. `reply` has the fields to be added to the app's. */
@@ -53,12 +66,14 @@ function requestFields(fields: Fields, reply: Fields): Fields {
 /** Next.js drops each field that is not listed. */
 function overrideRequest(headers: Headers, fields: Fields): void {
   const names = new Set(Array.from(fieldLines(fields), ([name]) => name.toLowerCase()))
-  for (const name of names) headers.set(`x-middleware-request-${name}`, getField(fields, name) as string)
+  for (const name of names) headers.set(OVERRIDE + name, getField(fields, name) as string)
   headers.set(OVERRIDES, [...names].join(','))
 }
 
 /** A reply of the middleware's own. Next.js throws on a Location that is not absolute. */
 export function answerWith(response: Response, base: string): Response {
+  // With one of these, Next.js would run the app in spite of a refusal.
+  for (const name of [NEXT, REWRITE]) response.headers.delete(name)
   const location = response.headers.get('location')
   if (location !== null && !URL.canParse(location) && URL.canParse(location, base))
     response.headers.set('location', new URL(location, base).href)

@@ -1,0 +1,61 @@
+// Middleware written for Next.js returns NextResponse.next() or .rewrite() where Hono's would call `next`.
+
+import type { Context, MiddlewareHandler } from 'hono'
+import { fieldsOf } from '../../cache/web.ts'
+import { allTraits } from '../../gateway/policy.ts'
+import { addressOf } from '../../http/address.ts'
+import { withoutFields } from '../../http/fields.ts'
+import { changeReply, replaceReply, retarget, setRequestFields } from '../../policies/kit/messages.ts'
+import { ForeshoreError } from '../../support/errors.ts'
+import { isLetThrough, passageIn } from './next-passage.ts'
+import { isInstruction, overridesIn, REWRITE, withoutOverrides } from './next-protocol.ts'
+
+/** Routes are compared by the identity of their policies. */
+const wrappers = new WeakMap<MiddlewareHandler, MiddlewareHandler>()
+
+/** The policy, with its traits, and with an instruction from it followed by the policies after it and not by the app. */
+export function withInstructions(policy: MiddlewareHandler): MiddlewareHandler {
+  const wrapper: MiddlewareHandler = async (c, next) => {
+    let hasGoneOn = false
+    const returned = await policy(c, () => {
+      hasGoneOn = true
+      return next()
+    })
+    const reply = c.finalized ? c.res : returned
+    if (hasGoneOn || !reply?.headers || !isInstruction(reply.headers)) return returned
+    if (allTraits([policy]).some(({ parts = [] }) => parts.length > 1)) {
+      replaceReply(c, new Response())
+      const what = 'Middleware that returns NextResponse.next() or .rewrite() would skip those combined with it'
+      throw new ForeshoreError('invalid-options', `${what}; list it by itself in policies`)
+    }
+    await follow(c, reply, next)
+    return undefined
+  }
+  if (!wrappers.has(policy)) wrappers.set(policy, Object.assign(wrapper, policy))
+  return wrappers.get(policy) as MiddlewareHandler
+}
+
+async function follow(c: Context, { status, headers }: Response, next: () => Promise<void>): Promise<void> {
+  const given = withoutOverrides(fieldsOf(headers))
+  // A combination has made the instruction the reply already, and Hono would then ignore a later refusal.
+  if (c.finalized) replaceReply(c, new Response())
+  c.finalized = false
+
+  const overrides = overridesIn(headers)
+  const dropped = overrides && [...c.req.raw.headers.keys()].map((name) => [name, undefined])
+  if (dropped) await setRequestFields(c, { ...Object.fromEntries(dropped), ...overrides })
+  const target = ownTarget(c, headers.get(REWRITE))
+  if (target !== undefined) await retarget(c, target)
+
+  await next()
+  if (!isLetThrough(c)) return
+  changeReply(c, (fields) => [...(target === undefined ? given : withoutFields(given, REWRITE)), ...fields])
+  if (status !== 200) replaceReply(c, new Response(c.res.body, { status, headers: c.res.headers }))
+}
+
+/** The path and query of a rewrite, unless it is to another server. */
+function ownTarget(c: Context, rewrite: string | null): string | undefined {
+  const to = rewrite === null ? undefined : addressOf(rewrite, c.req.url)
+  const hosts = [c.req.url, passageIn(c).original.url].map((url) => new URL(url).host)
+  return to && hosts.includes(to.host) ? to.target : undefined
+}
