@@ -7,6 +7,8 @@ import { fromJson, type Json } from './json.ts'
 
 /** A write reaches every node within a second even if its announcement is lost. */
 const CHECK_EVERY = 500
+/** Longer than a check and its deadline, so a copy grows this old only in a process that has been frozen. */
+const MISSED_CHECKS = 3000
 
 export interface ValueEntry<Value = Json> {
   readonly key: string
@@ -59,9 +61,9 @@ export class Replica {
     return this.#next
   }
 
-  /** Where nothing wakes the copy, it is read again if it has grown too old to use. It never rejects. */
+  /** Where nothing wakes the copy, or after a freeze, it is read again if it has grown too old to use. It never rejects. */
   whenCurrent(): Promise<void> | undefined {
-    const isOld = () => !this.#isFailing && Date.now() - this.#askedAt >= (this.#table.lag ?? Number.POSITIVE_INFINITY)
+    const isOld = () => !this.#isFailing && Date.now() - this.#askedAt >= (this.#table.lag ?? MISSED_CHECKS)
     const again = () => (isOld() ? this.#check() : undefined)
     return isOld() ? this.#running.then(again, () => {}) : undefined
   }

@@ -1,9 +1,9 @@
 import { gunzipSync, gzipSync } from 'node:zlib'
 import fc from 'fast-check'
 import { Hono } from 'hono'
-import { describe, expect, onTestFinished, test } from 'vitest'
-import { createCache, createGateway, memory } from '../../src/index.ts'
-import { geo, ipRestriction } from '../../src/policies/index.ts'
+import { describe, expect, onTestFinished, test, vi } from 'vitest'
+import { createCache, createGateway, createValues, memory } from '../../src/index.ts'
+import { geo, ipRestriction, maintenance } from '../../src/policies/index.ts'
 import { handle } from '../../src/runtimes/lambda/index.ts'
 import { manualClock } from '../../src/testing/index.ts'
 import { startOrigin } from '../support/origin.js'
@@ -108,6 +108,14 @@ describe('payload format 2.0', () => {
     )
     expect(result.headers['set-cookie']).toBeUndefined()
     expect([...bytesOf(result)]).toEqual([0, 255])
+  })
+
+  test('a field that is empty or not ASCII arrives as it was sent', async () => {
+    const names = ['cookie', 'x-name', 'x-empty']
+    const { invoke } = lambda((c) => c.json(names.map((name) => c.req.raw.headers.get(name))))
+    const headers = { cookie: 'sid=1; city=Köln', 'x-name': 'a b/日本', 'x-empty': '' }
+    const { body } = await invoke(httpEvent('/', { headers, cookies: ['sid=1', 'city=Köln'] }))
+    expect(JSON.parse(body)).toEqual(Object.values(headers).map((text) => Buffer.from(text).toString('latin1')))
   })
 
   test("a Hono app's policies know the address too", async () => {
@@ -218,6 +226,28 @@ describe('background work', () => {
     expect(errors).toMatchObject([{ code: 'platform-limit' }])
     await until(() => isAborted)
   })
+})
+
+test('live values are read again after a freeze, and not otherwise', async () => {
+  const [backend, table] = [memory(), memory().coordinator.values]
+  const read = vi.fn((after) => table.read(after))
+  // A frozen process hears no announcement, and runs no timer.
+  const deaf = { read, watch: () => () => {} }
+  const values = await createValues({ backend: { ...backend, coordinator: { ...backend.coordinator, values: table } } })
+  const gateway = createGateway({
+    backend: { ...backend, coordinator: { ...backend.coordinator, values: deaf } },
+    policies: [maintenance()],
+    routes: [{ path: '/*', upstream: (c) => c.text('open'), cache: false }],
+  })
+  vi.useFakeTimers({ toFake: ['Date', 'setTimeout', 'clearTimeout'] })
+  onTestFinished(() => Promise.all([vi.useRealTimers(), gateway.close(), values.close()]))
+  const status = async () => (await handle(gateway)(httpEvent('/'), context())).statusCode
+  await status()
+  vi.setSystemTime(Date.now() + 1000)
+  expect([await status(), read.mock.calls.length]).toEqual([200, 1])
+  await values.set('maintenance', true)
+  vi.setSystemTime(Date.now() + 2000)
+  expect([...(await Promise.all([status(), status()])), read.mock.calls.length]).toEqual([503, 503, 2])
 })
 
 test('bad input is refused by name', async () => {

@@ -3,10 +3,11 @@
 import { handle } from 'hono/aws-lambda'
 import { normaliseAddress } from '../../http/ip.ts'
 import { MB, SECOND } from '../../support/units.ts'
-import { asEventText, asFieldValue, mapValues, type Trigger } from './trigger.ts'
+import { asEventText, asFieldValue, type Fetch, mapValues, type Trigger } from './trigger.ts'
 
 export interface HttpEvent {
   rawPath: string
+  headers?: Record<string, string | undefined> | undefined
   cookies?: string[] | undefined
   requestContext: { domainName?: string; http: { sourceIp: string } }
 }
@@ -37,7 +38,14 @@ export function httpTrigger(event: HttpEvent): Trigger<HttpResult> {
     patience: isFunctionUrl ? Number.POSITIVE_INFINITY : API_GATEWAY_PATIENCE,
     adapt(fetch, context) {
       const given = { ...event, cookies: event.cookies?.map(asFieldValue) }
-      return handle({ fetch } as never)(given as never, context as never) as Promise<HttpResult>
+      const withFieldsAsSent: Fetch = (request, env) => {
+        // Hono drops an empty value, and percent-encodes the whole of one that is not ASCII.
+        for (const [name, value] of Object.entries(event.headers ?? {})) {
+          if (value !== undefined && !/^[\t -~]+$/.test(value)) request.headers.set(name, asFieldValue(value))
+        }
+        return fetch(request, env)
+      }
+      return handle({ fetch: withFieldsAsSent } as never)(given as never, context as never) as Promise<HttpResult>
     },
     complete: ({ headers, cookies, ...rest }, body) => ({
       ...rest,
