@@ -1,4 +1,4 @@
-// Runs http-cache-tests against every target at once, or against those that are named.
+// Runs http-cache-tests against every target, or against those that are named.
 // It fails if a required or optimal test fails without being listed, and if a listed one passes.
 
 import { fork } from 'node:child_process'
@@ -64,7 +64,9 @@ function judge({ name, differences }, tests) {
 
 const targets = positionals.length > 0 ? positionals.map(targetNamed) : TARGETS
 // Settled, so that a target which cannot start leaves no gateway of another running.
-const runs = await Promise.allSettled(targets.map(testsOn))
+const together = targets.map((target) => (target.needsQuiet ? undefined : testsOn(target)))
+await Promise.allSettled(together)
+const runs = await Promise.allSettled(targets.map((target, index) => together[index] ?? testsOn(target)))
 printListed(KNOWN_FAILURES)
 const scores = targets.map((target, index) => {
   const { value, reason } = runs[index]

@@ -42,7 +42,9 @@ const suites = [...standardSuites, surrogateSuite]
 // A server may close an idle connection just as a request is sent on it.
 const agent = new Agent({ keepAlive: false })
 const origin = await startOrigin()
-const gateway = await TARGETS.find(({ name }) => name === process.argv[2]).start(`http://127.0.0.1:${origin.address().port}`)
+const gateway = await TARGETS.find(({ name }) => name === process.argv[2]).start(
+  `http://127.0.0.1:${origin.address().port}`,
+)
 const timer = setTimeout(gateway.stop, DEADLINE)
 try {
   await runTests(suites, (url, init) => fetch(url, { ...init, agent }), false, gateway.url)

@@ -2,6 +2,7 @@
 //
 //   start(origin)   resolves with the `url` of a gateway with default settings in front of that URL, and `stop`
 //   differences     the tests that fail because of its runtime, in groups like those of known-failures.js
+//   needsQuiet      it runs after the others, as on a busy machine its misses outlast the suite's two-second lifetimes
 
 import { FREE_PORTS, launchServer } from '../test/support/command.js'
 import { BUN, DENO, NODE } from '../test/support/runtimes.js'
@@ -38,5 +39,5 @@ export const TARGETS = [
   { name: 'Node', start: commandOn(NODE), differences: [] },
   { name: 'Bun', start: commandOn(BUN), differences: [] },
   { name: 'Deno', start: commandOn(DENO), differences: [] },
-  { name: 'workerd', start: asWorker, differences: ON_WORKERD },
+  { name: 'workerd', start: asWorker, differences: ON_WORKERD, needsQuiet: true },
 ]

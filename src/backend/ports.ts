@@ -13,6 +13,8 @@ export interface Backend {
   readonly coordinator: Coordinator
   /** Only `local()` has these, and their shape is not for others to rely on. */
   readonly files?: BodyFiles | undefined
+  /** Where `idempotency` keeps replies, if the last store is not one that every node can read at once. */
+  readonly records?: Pick<Store, 'get' | 'put'> | undefined
   readonly clock: Clock
   /** Leaves the fleet, and closes files and connections. */
   close(): Promise<void>
@@ -127,8 +129,11 @@ export interface LogView {
   /** It has been `current` at least once. */
   readonly hasCaughtUp: boolean
   readonly whenCutOff: 'serve' | 'revalidate'
-  /** Resolves when it is no longer `behind`, or after a short deadline. */
-  settled(): Promise<void>
+  /**
+   * Resolves when it is no longer `behind`, or after a short deadline. With `true`, the view is good for a request that
+   * came before the call, even if it is behind again by now.
+   */
+  settled(): Promise<void> | Promise<boolean>
 }
 
 export interface PurgeFollower {

@@ -1,6 +1,7 @@
 import * as v from 'valibot'
 import { ForeshoreError } from '../support/errors.ts'
 import type { Backend, Coordinator } from './ports.ts'
+import { checkChosen } from './unchosen.ts'
 
 export const backendSchema = v.custom<Backend>(
   (input) => typeof Object(input).coordinator === 'object',
@@ -20,10 +21,11 @@ export function useBackend(backend: Backend): () => Promise<void> {
 }
 
 export function partOf<Part extends 'locks' | 'counters' | 'values'>(
-  { coordinator }: Backend,
+  backend: Backend,
   part: Part,
 ): NonNullable<Coordinator[Part]> {
-  const found = coordinator[part]
+  checkChosen(backend, part)
+  const found = backend.coordinator[part]
   if (found) return found
   throw new ForeshoreError('invalid-options', `backend: it has no ${part}; give one from memory(), local() or redis()`)
 }

@@ -6,6 +6,7 @@ import { originUnreachable } from '../support/errors.ts'
 import { isWorkers } from '../support/workers/isolate.ts'
 import type { Call } from './upstream.ts'
 import { headersOf, signalOf } from './web.ts'
+import { ofLength } from './workers-web.ts'
 
 export interface FetchCall extends Call {
   readonly url: string
@@ -14,7 +15,7 @@ export interface FetchCall extends Call {
 }
 
 /** A Worker's `fetch` reads through its zone's cache, which our purges do not reach. */
-const PAST_THE_ZONE = { cf: { cacheTtlByStatus: { '100-599': -1 } } }
+const PAST_THE_ZONE = { cacheTtlByStatus: { '100-599': -1 } }
 
 /** Makes one exchange with the global `fetch`, without following redirects. */
 export async function sendByFetch(request: HttpRequest, { url, init, cancellation }: FetchCall): Promise<Response> {
@@ -22,11 +23,11 @@ export async function sendByFetch(request: HttpRequest, { url, init, cancellatio
   // To a conditional request `fetch` would add no-cache, which makes some servers send the whole reply.
   if (isNarrowed(fields) && !hasField(fields, 'cache-control')) fields.push('Cache-Control', 'max-age=0')
   const exchange = {
-    ...(isWorkers && PAST_THE_ZONE),
     ...init,
+    ...(isWorkers && { cf: { ...PAST_THE_ZONE, ...Object(init).cf } }),
     method: request.method,
     headers: headersOf(fields),
-    body: toWebBody(request.body),
+    body: isWorkers ? ofLength(toWebBody(request.body), fields) : toWebBody(request.body),
     duplex: 'half',
     redirect: 'manual' as const,
     signal: signalOf(cancellation),

@@ -3,6 +3,7 @@ import { systemClock } from '../support/clock.ts'
 import { randomHex } from '../support/digest.ts'
 import { MB, SECOND } from '../support/units.ts'
 import { isWorkers } from '../support/workers/isolate.ts'
+import { Joint } from '../support/workers/joint.ts'
 import { upkeepAfter } from '../support/workers/upkeep.ts'
 import { EVERYTHING, type PurgeIndex } from './purge-index.ts'
 
@@ -22,7 +23,7 @@ export interface InvalidationsOptions {
 export class Invalidations {
   readonly #options: InvalidationsOptions
   #size = 0
-  #sending: Promise<void> | undefined
+  #sending: Joint<void> | undefined
   #stopRetry: (() => void) | undefined
   #isFailing = false
   #isClosed = false
@@ -59,20 +60,24 @@ export class Invalidations {
   async close(): Promise<void> {
     this.#isClosed = true
     this.#stopRetry?.()
-    await this.#sending
+    await this.#sending?.wait()
     await this.#flush()
   }
 
   #flush(): Promise<void> {
     this.#stopRetry?.()
     this.#stopRetry = undefined
-    this.#sending ??= this.#send().finally(() => {
-      this.#sending = undefined
-      if (this.#options.purges.pending.size > 0 && !this.#isClosed) {
-        this.#stopRetry = upkeepAfter(systemClock, this.#isFailing ? RETRY : 0, () => this.#flush())
-      }
-    })
-    return this.#sending
+    this.#sending ??= new Joint(
+      this.#send().finally(() => this.#afterSending()),
+      () => this.#afterSending(),
+    )
+    return this.#sending.wait()
+  }
+
+  #afterSending(): void {
+    this.#sending = undefined
+    if (this.#options.purges.pending.size > 0 && !this.#isClosed)
+      this.#stopRetry = upkeepAfter(systemClock, this.#isFailing ? RETRY : 0, () => this.#flush())
   }
 
   async #send(): Promise<void> {

@@ -71,8 +71,8 @@ function serve(visit: Visit): Reply | Promise<Reply> {
 
 /** The node may have missed a purge. It catches up first, and if it cannot, it does as `whenCutOff` says. */
 async function serveInDoubt(visit: Visit, view: LogView): Promise<Reply> {
-  if (view.state === 'behind') await visit.caller.cancellation.race(view.settled())
-  if (view.state === 'current' || view.whenCutOff === 'serve') return lookUp(visit)
+  const isSure = view.state === 'behind' && (await visit.caller.cancellation.race<unknown>(view.settled())) === true
+  if (isSure || view.state === 'current' || view.whenCutOff === 'serve') return lookUp(visit)
   return lookUp({ ...visit, wishes: { ...visit.wishes, noCache: true, staleIfError: 0 } })
 }
 

@@ -9,7 +9,7 @@ import { varyAlsoOn } from '../http/vary.ts'
 import { Cancellation } from '../support/cancellation.ts'
 import { ForeshoreError } from '../support/errors.ts'
 import { type Engine, scopedTo } from './engine.ts'
-import { bodyIn, callerIn, carryOver, executionContextOf, setReply, takeEarlyFields } from './hono-context.ts'
+import { bodyIn, callerIn, carryOver, executionContextOf, setReply, takeEarlyFields, userIn } from './hono-context.ts'
 import { isForCache, passAround, respondTo } from './in-front.ts'
 import type { Upstream } from './upstream.ts'
 import { cfOf, fromRequest, fromResponse, signalOf, toRequest, toResponse, waitUntilOf } from './web.ts'
@@ -89,6 +89,7 @@ function upstreamOf(rest: Rest): Upstream {
 
 async function runNext({ c, next }: Rest, request: Request): Promise<Reply> {
   const { raw } = c.req
+  const user = userIn(c)
   c.req.raw = request
   try {
     await next()
@@ -96,18 +97,19 @@ async function runNext({ c, next }: Rest, request: Request): Promise<Reply> {
     c.req.raw = raw
   }
   if (!c.finalized) throw new ForeshoreError('handler-failed', 'The handler did not return a Response')
-  return { ...(await fromResponse(c.res)), authenticated: callerIn(c).authenticated }
+  return forCaller(await fromResponse(c.res), c, user)
 }
 
 async function replay(c: Context, routes: Routes, request: Request): Promise<Reply> {
   const app = new HonoBase({ router: new TrieRouter(), getPath: () => c.req.path })
-  let authenticated: boolean | undefined
+  const user = userIn(c)
+  let last = c
   app.use(async (again: Context, next) => {
     carryOver(c, again)
     // The app's renderer is bound to the first context, so only its markup is taken.
     again.setRenderer(async (...content) => again.html(await (await c.render(...content)).text()))
     await next()
-    authenticated = callerIn(again).authenticated
+    last = again
   })
   for (const { method, path, handler } of routes) app.on(method, path, handler)
   // The app's own pages for these are out of reach, and ours must not be stored in their place.
@@ -118,5 +120,12 @@ async function replay(c: Context, routes: Routes, request: Request): Promise<Rep
     throw error
   })
   const response = await app.fetch(request, c.env, executionContextOf(c))
-  return { ...(await fromResponse(response)), authenticated }
+  return forCaller(await fromResponse(response), last, user)
+}
+
+/** Middleware after the cache may have found out more of the sender than the `user` who is in the key. */
+function forCaller(reply: Reply, c: Context, user: string | undefined): Reply {
+  const isAnother = user !== undefined && userIn(c) !== user
+  const fields = isAnother ? varyAlsoOn(reply.fields, ['*']) : reply.fields
+  return { ...reply, fields, authenticated: callerIn(c).authenticated }
 }

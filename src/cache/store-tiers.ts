@@ -3,6 +3,8 @@ import { variantKey } from '../http/vary.ts'
 import { type Clock, systemClock } from '../support/clock.ts'
 import { sha256 } from '../support/digest.ts'
 import { MB, SECOND } from '../support/units.ts'
+import { isWorkers } from '../support/workers/isolate.ts'
+import { Joint } from '../support/workers/joint.ts'
 import { Breaker } from './breaker.ts'
 import type { Entry, StoredReply } from './entry.ts'
 import type { Lookup } from './memory-tier.ts'
@@ -12,7 +14,7 @@ import { decodeValue, encodeValue, type StoredValue } from './stored-format.ts'
 export const READ_DEADLINE = SECOND / 2
 const WRITE_DEADLINE = 5 * SECOND
 /** While this much is waiting to be written, more entries go to memory only. */
-const MAX_PENDING_WRITES = 64 * MB
+const MAX_PENDING_WRITES = (isWorkers ? 16 : 64) * MB
 const WRITE_OVERHEAD = 4096
 
 /** What one tier holds for a request. With no reply, it knows only on what the key varies. */
@@ -27,7 +29,7 @@ interface Tier {
   // Apart, because a store that is full can still be read.
   readonly reads: Breaker
   readonly writes: Breaker
-  readonly reading: Map<string, Promise<StoredValue | undefined>>
+  readonly reading: Map<string, Joint<StoredValue | undefined>>
 }
 
 export interface StoreTiersOptions {
@@ -122,14 +124,16 @@ export class StoreTiers {
 
   #get({ store, reads, reading }: Tier, key: string, afresh: boolean): Promise<StoredValue | undefined> {
     const begun = afresh ? undefined : reading.get(key)
-    if (begun) return begun
+    if (begun) return begun.wait()
+    const forget = () => reading.get(key) === joint && reading.delete(key)
     const read = reads
       .call(() => store.get(key))
       .then((value) => {
-        if (reading.get(key) === read) reading.delete(key)
+        forget()
         return value && decodeValue(value)
       })
-    reading.set(key, read)
+    const joint: Joint<StoredValue | undefined> = new Joint(read, forget)
+    reading.set(key, joint)
     return read
   }
 }

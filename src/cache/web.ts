@@ -10,7 +10,7 @@ import { type Body, discard, fromWebStream, isStream, prepend, readUpTo, toWebBo
 import type { Cancellation } from '../support/cancellation.ts'
 import { ForeshoreError } from '../support/errors.ts'
 import { isolate, isWorkers } from '../support/workers/isolate.ts'
-import { framed, looksLikeText, tunnelOf, workersInit } from './workers-web.ts'
+import { asIncoming, framed, looksPlain, tunnelOf, workersInit } from './workers-web.ts'
 
 export function fieldsOf(headers: Headers): string[] {
   const fields: string[] = []
@@ -53,7 +53,7 @@ export function toRequest(request: HttpRequest, signal?: AbortSignal, cf?: unkno
   }
   if (!URL.canParse(urlOf(request))) throw new ForeshoreError('invalid-request', 'The Host field is not a valid host')
   const init = { method, headers: headersOf(fields), body: toWebBody(body), signal, duplex: 'half' }
-  return new Request(urlOf(request), isWorkers ? ({ ...init, redirect: 'manual', cf } as RequestInit) : init)
+  return new Request(urlOf(request), isWorkers ? asIncoming(init, cf) : init)
 }
 
 export function toResponse(reply: Reply): Response {
@@ -95,7 +95,8 @@ export async function fromResponse(response: Response, decodedTag = weakened): P
   return { status, statusText, fields: peeked.matches ? fields : decodedFields(fields, decodedTag), body: peeked.body }
 }
 
-const ALWAYS_DECODED = new Set(['gzip', 'x-gzip', 'deflate', 'br'])
+/** A Worker's `fetch` decodes only gzip and brotli, and can be told not to. Gzip shows which it did. */
+const ALWAYS_DECODED = new Set(isWorkers ? ['br'] : ['gzip', 'x-gzip', 'deflate', 'br'])
 const LONGEST_SIGNATURE = 4
 
 type Sign = (start: Uint8Array) => boolean
@@ -107,8 +108,8 @@ const signed =
 const SIGNS = new Map<string, Sign | undefined>([
   ['gzip', signed(0x1f, 0x8b)],
   ['zstd', signed(0x28, 0xb5, 0x2f, 0xfd)],
-  // A Worker may put this label on plain text, for the runtime to encode. Brotli has no signature.
-  ['br', isWorkers ? (start) => !looksLikeText(start) : undefined],
+  // A Worker may put this label on plain bytes, for the runtime to encode. Brotli has no signature.
+  ['br', isWorkers ? (start) => !looksPlain(start) : undefined],
 ])
 
 async function peek(body: Body, isEncoded: Sign): Promise<{ body: Body; matches: boolean }> {

@@ -1,6 +1,6 @@
 // Where the Fetch API of Cloudflare Workers is not the standard one.
 
-import { contentLength } from '../http/fields.ts'
+import { contentLength, type Fields, listMembers } from '../http/fields.ts'
 import type { Reply, Tunnel } from '../http/message.ts'
 import { discard } from '../support/bytes.ts'
 import type { Cancellation } from '../support/cancellation.ts'
@@ -34,14 +34,28 @@ export function tunnelOf(response: Response): SocketTunnel {
 /** The runtime ignores Content-Length, and does not cancel the stream of a client that has left. */
 export function framed(response: Response, { fields, body }: Reply, client: Cancellation): Response {
   client.onCancel(() => discard(body))
-  const length = contentLength(fields)
-  if (length === undefined || !response.body) return response
-  const { readable, writable } = new FixedLengthStream(length)
-  // A failure reaches the client as a body that is short of its length.
-  response.body.pipeTo(writable).catch(() => {})
-  return new Response(readable, response)
+  return response.body ? new Response(ofLength(response.body, fields), response) : response
 }
 
-export function looksLikeText(start: Uint8Array): boolean {
-  return !/[^\t\n\r -\uFFFC]/.test(new TextDecoder().decode(start.subarray(0, 64), { stream: true }))
+/** A stream of any other kind is sent in chunks, and is refused by R2. */
+export function ofLength<Given extends BodyInit | null>(body: Given, fields: Fields): Given | ReadableStream {
+  const length = contentLength(fields)
+  if (length === undefined || !(body instanceof ReadableStream)) return body
+  const { readable, writable } = new FixedLengthStream(length)
+  // A failure reaches the reader as a body that is short of its length.
+  body.pipeTo(writable).catch(() => {})
+  return readable
+}
+
+/** Like the request that the runtime gives a Worker. It offers no brotli, of which one cannot tell if it is decoded. */
+export function asIncoming(init: RequestInit & { headers: Headers }, cf: unknown): RequestInit {
+  const codings = listMembers(init.headers.get('accept-encoding') ?? undefined)
+  const others = codings.filter((coding) => !/^br\b/i.test(coding))
+  if (others.length < codings.length) init.headers.set('accept-encoding', others.join(', ') || 'identity')
+  return { ...init, redirect: 'manual', cf } as RequestInit
+}
+
+/** Text, or what begins with a zero, as WebAssembly and fonts do. What brotli's encoders write is neither. */
+export function looksPlain(start: Uint8Array): boolean {
+  return start[0] === 0 || !/[^\t\n\r -\uFFFC]/.test(new TextDecoder().decode(start.subarray(0, 64), { stream: true }))
 }

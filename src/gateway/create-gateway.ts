@@ -1,6 +1,7 @@
 import type { Context } from 'hono'
 import { memory } from '../backend/memory/index.ts'
 import type { Backend, PurgeResult } from '../backend/ports.ts'
+import { byDefault } from '../backend/unchosen.ts'
 import { CacheNode } from '../cache/cache-node.ts'
 import { failureReply } from '../cache/failure.ts'
 import { type PurgeOptions, parsePurge } from '../cache/purge-request.ts'
@@ -64,7 +65,7 @@ const LOOP = { status: 508, code: 'loop', detail: 'The request came back to a ga
  * export default createGateway({ routes: [{ path: '/*', upstream: 'https://api.example.com' }] })
  */
 export function createGateway(options: GatewayOptions): Gateway {
-  const { routes, policies, trustedProxies, backend = memory(), onError } = checkGateway(options)
+  const { routes, policies, trustedProxies, backend = byDefault(memory()), onError } = checkGateway(options)
   const report = reporter(onError)
   const isTrusted = trustTest(trustedProxies)
   const via = new Via()

@@ -2,9 +2,14 @@ import type { Context } from 'hono'
 import { carryOver } from '../cache/hono-context.ts'
 import type { Upstream } from '../cache/upstream.ts'
 import { fromResponse, signalOf, toRequest } from '../cache/web.ts'
+import { ofLength } from '../cache/workers-web.ts'
+import { isWorkers } from '../support/workers/isolate.ts'
 import { honoChain } from './hono-app.ts'
 import type { Client } from './inbound.ts'
 import type { Handler } from './options.ts'
+
+/** The handlers that stand for something with a name. It joins their keys, as the URL of an origin does. */
+export const handlerNames = new WeakMap<Handler, string>()
 
 /** A handler runs in a context of its own, as it may outlast its request. It sees the variables that policies set. */
 export function handlerUpstream(path: string, handler: Handler): (client: Client) => Upstream {
@@ -22,9 +27,12 @@ export function handlerUpstream(path: string, handler: Handler): (client: Client
   })
   return (client) => ({
     async send(sent, { cancellation }) {
-      return fromResponse(
-        await run({ request: toRequest(sent, signalOf(cancellation), client.cf), client, state: client.context }),
-      )
+      const made = toRequest(sent, signalOf(cancellation), client.cf)
+      const request =
+        isWorkers && made.body
+          ? new Request(made, { body: ofLength(made.body, sent.fields), signal: made.signal })
+          : made
+      return fromResponse(await run({ request, client, state: client.context }))
     },
   })
 }

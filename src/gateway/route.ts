@@ -11,7 +11,7 @@ import type { HttpRequest, Reply } from '../http/message.ts'
 import { problemReply } from '../http/problem.ts'
 import { check } from '../support/schema.ts'
 import { finishedWith } from './gates.ts'
-import { handlerUpstream } from './handler.ts'
+import { handlerNames, handlerUpstream } from './handler.ts'
 import type { Client } from './inbound.ts'
 import type { RouteSettings } from './options.ts'
 import type { Scene } from './policy.ts'
@@ -51,7 +51,7 @@ export function behindPolicies(
     upstreamName: JSON.stringify([
       host,
       path,
-      typeof given === 'function' ? null : 'targets' in given ? nameOf(given) : urlOf(given),
+      typeof given === 'function' ? handlerNames.get(given) : 'targets' in given ? nameOf(given) : urlOf(given),
     ]),
     report,
   })

@@ -1,6 +1,7 @@
 import type { Backend } from '../backend/ports.ts'
 import { partOf } from '../backend/users.ts'
 import type { HttpRequest, Reply } from '../http/message.ts'
+import { isWorkers } from '../support/workers/isolate.ts'
 import { Replica } from '../values/replica.ts'
 import type { TrustTest } from './forwarding.ts'
 import type { Client } from './inbound.ts'
@@ -24,7 +25,7 @@ export class Services {
   readonly route: Parts['route']
   readonly isDetour: Parts['isDetour']
   readonly #positions = new Map<object, string>()
-  #values: { readonly replica: Replica; readonly loading: Promise<void> } | undefined
+  #values: { readonly replica: Replica; readonly loading: Promise<void> | undefined } | undefined
   #isClosed = false
 
   constructor({ backend, report, isTrusted, route, isDetour }: Parts) {
@@ -53,7 +54,8 @@ export class Services {
   async values(): Promise<Replica> {
     if (!this.#values) {
       const replica = new Replica(partOf(this.backend, 'values'), this.report)
-      this.#values = { replica, loading: replica.refresh().catch(this.report) }
+      // On Workers `whenCurrent` loads it, in a way that outlasts the first request.
+      this.#values = { replica, loading: isWorkers ? undefined : replica.refresh().catch(this.report) }
       if (this.#isClosed) replica.close()
     }
     await this.#values.loading

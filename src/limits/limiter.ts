@@ -3,6 +3,7 @@ import { memory } from '../backend/memory/index.ts'
 import type { Backend, Charge, Verdict } from '../backend/ports.ts'
 import { Reach } from '../backend/reach.ts'
 import { MAX_COUNTERS } from '../backend/rules/rate.ts'
+import { byDefault } from '../backend/unchosen.ts'
 import { backendSchema, partOf, useBackend } from '../backend/users.ts'
 import { sha256 } from '../support/digest.ts'
 import { ForeshoreError } from '../support/errors.ts'
@@ -70,7 +71,7 @@ export function counting(backend: Backend, { name, algorithm, limit, window }: R
  * const { allowed, retryIn } = await logins.take(address)
  */
 export function createLimiter(limiterOptions: LimiterOptions): Limiter {
-  const { backend = memory(), ...rule } = check(schema, limiterOptions, { root: 'createLimiter' })
+  const { backend = byDefault(memory()), ...rule } = check(schema, limiterOptions, { root: 'createLimiter' })
   const take = counting(backend, rule)
   const takeSchema = options({ cost: v.optional(wholeNumber(1, rule.limit), 1) })
   return {

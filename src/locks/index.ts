@@ -1,6 +1,7 @@
 import * as v from 'valibot'
 import { memory } from '../backend/memory/index.ts'
 import type { Backend } from '../backend/ports.ts'
+import { byDefault } from '../backend/unchosen.ts'
 import { backendSchema, partOf, useBackend } from '../backend/users.ts'
 import { check, options, secret } from '../support/schema.ts'
 import { HttpService } from './http-service.ts'
@@ -28,7 +29,7 @@ const connectSchema = options({
  * await locks.withLock('invoices', { wait: '10s' }, ({ fencingToken, signal }) => send({ fencingToken, signal }))
  */
 export function createLocks(locksOptions: { backend?: Backend } = {}): Locks {
-  const { backend = memory() } = check(createSchema, locksOptions, { root: 'createLocks' })
+  const { backend = byDefault(memory()) } = check(createSchema, locksOptions, { root: 'createLocks' })
   return locksOver(new TableService(partOf(backend, 'locks')), useBackend(backend))
 }
 

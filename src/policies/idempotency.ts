@@ -3,6 +3,7 @@ import type { HTTPException } from 'hono/http-exception'
 import * as v from 'valibot'
 import { memory } from '../backend/memory/index.ts'
 import type { Backend } from '../backend/ports.ts'
+import { byDefault } from '../backend/unchosen.ts'
 import { backendSchema } from '../backend/users.ts'
 import { userIn } from '../cache/hono-context.ts'
 import { fromResponse, toResponse } from '../cache/web.ts'
@@ -83,7 +84,7 @@ export const idempotency: (options?: IdempotencyOptions) => Policy = definePolic
   const { ttl, wait, required, maxSize } = settings
   let ownBackend: Backend | undefined
   const backendFor = ({ services }: Scene) => {
-    if (!settings.backend && !services) ownBackend ??= memory()
+    if (!settings.backend && !services) ownBackend ??= byDefault(memory())
     return (settings.backend ?? services?.backend ?? ownBackend) as Backend
   }
 

@@ -2,6 +2,7 @@ import type { Context } from 'hono'
 import * as v from 'valibot'
 import { memory } from '../backend/memory/index.ts'
 import type { Backend, Verdict } from '../backend/ports.ts'
+import { byDefault } from '../backend/unchosen.ts'
 import { backendSchema } from '../backend/users.ts'
 import { userIn } from '../cache/hono-context.ts'
 import type { Decision, Gate, Scene } from '../gateway/policy.ts'
@@ -15,6 +16,7 @@ import { countingAt } from '../limits/native.ts'
 import { ForeshoreError } from '../support/errors.ts'
 import { byKind, callback, oneOf, options, text } from '../support/schema.ts'
 import { type Duration, SECOND } from '../support/units.ts'
+import { isWorkers } from '../support/workers/isolate.ts'
 import { definePolicy, type Policy } from './kit/define.ts'
 import { clientAddressOf, report } from './kit/scene.ts'
 
@@ -100,7 +102,12 @@ export const rateLimit: (options: RateLimitOptions) => Policy = definePolicy('ra
     if (settings.binding) return countingAt(client.env, { binding: settings.binding, name: name(), window })
     const known = takers.get(services ?? self)
     if (known) return known
-    const take = counting(settings.backend ?? services?.backend ?? memory(), { name: name(), limit, window, algorithm })
+    const take = counting(settings.backend ?? services?.backend ?? byDefault(memory()), {
+      name: name(),
+      limit,
+      window,
+      algorithm,
+    })
     takers.set(services ?? self, take)
     return take
   }
@@ -172,7 +179,8 @@ export const rateLimit: (options: RateLimitOptions) => Policy = definePolicy('ra
       restUntil = 0
       return decide(verdict, scene)
     } catch (error) {
-      restUntil = Date.now() - askedAt >= SLOW_FAILURE ? Date.now() + SLOW_FAILURE : 0
+      // On Workers each key has an object of its own, so one that is slow says nothing of the rest.
+      restUntil = !isWorkers && Date.now() - askedAt >= SLOW_FAILURE ? Date.now() + SLOW_FAILURE : 0
       report(scene, error)
       return failed()
     }

@@ -1,8 +1,8 @@
 import type { ValueListing, ValueTable } from '../backend/ports.ts'
 import { Reach } from '../backend/reach.ts'
 import { systemClock } from '../support/clock.ts'
-import { anchored, isWorkers } from '../support/workers/isolate.ts'
-import { upkeepAfter } from '../support/workers/upkeep.ts'
+import { isWorkers } from '../support/workers/isolate.ts'
+import { Joint } from '../support/workers/joint.ts'
 import { fromJson, type Json } from './json.ts'
 
 /** A write reaches every node within a second even if its announcement is lost. */
@@ -34,17 +34,17 @@ export class Replica {
   readonly #report: (error: unknown) => void
   readonly #listeners = new Set<(change: ValueChange) => unknown>()
   readonly #unwatch: () => void
-  readonly #isForOneRequest: boolean
   #askedAt = Number.NEGATIVE_INFINITY
   #revision = 0
-  #running: Promise<void> = Promise.resolve()
+  #running: Joint<void> | undefined
   #next: Promise<void> | undefined
   #cancelCheck = () => {}
-  #isFailing = true
+  #failedAt: number | undefined
+  /** Whoever asks for the first read hears of its failure. */
+  #isReported = !isWorkers
 
   /** It is empty until `refresh` has resolved. */
-  constructor(table: ValueTable, report: (error: unknown) => void, { isForOneRequest = false } = {}) {
-    this.#isForOneRequest = isForOneRequest
+  constructor(table: ValueTable, report: (error: unknown) => void) {
     this.#table = table
     this.#report = report
     this.#unwatch = table.watch(() => this.#check())
@@ -52,20 +52,49 @@ export class Replica {
 
   /** Resolves once the copy has every write made before the call. Reads run one at a time, and callers share them. */
   refresh(): Promise<void> {
+    // There a turn to read could be lost with the request that was waiting for it.
+    if (isWorkers) return this.#begin()
     const run = () => {
       this.#next = undefined
-      this.#running = this.#read()
-      return this.#running
+      return this.#begin()
     }
-    this.#next ??= anchored(this.#running.then(run, run))
+    this.#next ??= Promise.resolve(this.#running?.wait()).then(run, run)
     return this.#next
   }
 
   /** Where nothing wakes the copy, or after a freeze, it is read again if it has grown too old to use. It never rejects. */
   whenCurrent(): Promise<void> | undefined {
-    const isOld = () => !this.#isFailing && Date.now() - this.#askedAt >= (this.#table.lag ?? MISSED_CHECKS)
+    this.keepWarm()
+    const isOld = () => this.#failedAt === undefined && this.#age >= (this.#table.lag ?? MISSED_CHECKS)
     const again = () => (isOld() ? this.#check() : undefined)
-    return isOld() ? this.#running.then(again, () => {}) : undefined
+    return isOld() ? Promise.resolve(this.#running?.wait()).then(again, () => {}) : undefined
+  }
+
+  /** On Workers no timer lasts, so it is using the copy that has it read again, in the background. */
+  keepWarm(): void {
+    if (!isWorkers || this.#running) return
+    const isDue = Math.min(this.#age, Date.now() - (this.#failedAt ?? 0)) >= this.#interval
+    if (!isDue) return
+    // A failure of long ago says nothing of now.
+    if (Date.now() - (this.#failedAt ?? 0) > MISSED_CHECKS + this.#interval) this.#failedAt = undefined
+    void this.#check()
+  }
+
+  get #age(): number {
+    return Date.now() - this.#askedAt
+  }
+
+  get #interval(): number {
+    return this.#table.lag === undefined ? CHECK_EVERY : this.#table.lag / 2
+  }
+
+  #begin(): Promise<void> {
+    const forget = () => {
+      if (this.#running === joint) this.#running = undefined
+    }
+    const joint: Joint<void> = new Joint(this.#read().finally(forget), forget)
+    this.#running = joint
+    return joint.wait()
   }
 
   watch(listener: (change: ValueChange) => unknown): () => void {
@@ -86,8 +115,8 @@ export class Replica {
   async #check(): Promise<void> {
     if (this.isClosed) return
     await this.refresh().catch((error) => {
-      if (!this.#isFailing && !this.isClosed) this.#report(error)
-      this.#isFailing = true
+      if (!this.#isReported && !this.isClosed) this.#report(error)
+      this.#isReported = true
     })
   }
 
@@ -98,10 +127,15 @@ export class Replica {
       // After a failover, a key can be back at a version that is older than this copy's revision.
       if (listing && !this.#canApply(listing))
         listing = (await this.#reach.call(this.#table.read(0))) ?? { revision: 0, entries: [] }
-      if (listing) this.#apply(listing)
-      this.#isFailing = false
+      // On Workers reads can overtake one another.
+      if (listing && !(isWorkers && listing.revision < this.#revision)) this.#apply(listing)
+      this.#isReported = false
+      this.#failedAt = undefined
       this.hasLoaded = true
-      this.#askedAt = askedAt
+      this.#askedAt = Math.max(this.#askedAt, askedAt)
+    } catch (error) {
+      this.#failedAt = Date.now()
+      throw error
     } finally {
       this.#checkLater()
     }
@@ -109,15 +143,9 @@ export class Replica {
 
   #checkLater(): void {
     this.#cancelCheck()
-    if (this.isClosed) return
-    const [delay, check] = [(this.#table.lag ?? 2 * CHECK_EVERY) / 2, () => this.#check()]
-    const stopUpkeep = this.#isForOneRequest ? undefined : upkeepAfter(systemClock, delay, check)
-    // On Workers, the request that is watching may be the only one that there is.
-    const stopTimer = isWorkers && this.#listeners.size > 0 ? systemClock.after(delay, check) : undefined
-    this.#cancelCheck = () => {
-      stopUpkeep?.()
-      stopTimer?.()
-    }
+    // On Workers a timer serves only a request that stays to watch.
+    if (this.isClosed || (isWorkers && this.#listeners.size === 0)) return
+    this.#cancelCheck = systemClock.after(this.#interval, () => this.#check(), { background: true })
   }
 
   #canApply({ entries }: ValueListing): boolean {

@@ -3,13 +3,13 @@ import { memory } from '../backend/memory/index.ts'
 import type { Backend, ValueTable, WriteAnswer } from '../backend/ports.ts'
 import { Reach } from '../backend/reach.ts'
 import { MAX_VALUES, MAX_VALUES_SIZE } from '../backend/rules/values.ts'
+import { byDefault } from '../backend/unchosen.ts'
 import { backendSchema, partOf, useBackend } from '../backend/users.ts'
 import { type ErrorHook, ForeshoreError, reporter } from '../support/errors.ts'
 import { nameSchema } from '../support/names.ts'
 import { callback, check, options } from '../support/schema.ts'
 import { MB } from '../support/units.ts'
-import { isolate } from '../support/workers/isolate.ts'
-import { runUpkeep } from '../support/workers/upkeep.ts'
+import { checkInRequest } from '../support/workers/isolate.ts'
 import { fromJson, type Json, toJson } from './json.ts'
 import { Replica, type ValueChange, type ValueEntry } from './replica.ts'
 
@@ -71,7 +71,8 @@ export function checkKey(key: unknown): string {
 export async function createValues<Shape = Record<string, Json>>(
   valuesOptions: ValuesOptions = {},
 ): Promise<Values<Shape>> {
-  const { backend = memory(), onError } = check(schema, valuesOptions, { root: 'createValues' })
+  const { backend = byDefault(memory()), onError } = check(schema, valuesOptions, { root: 'createValues' })
+  checkInRequest('createValues')
   const table = partOf(backend, 'values')
   const replica = new Replica(table, reporter(onError))
   const values = valuesOver(table, replica, useBackend(backend))
@@ -106,8 +107,7 @@ export function valuesOver(table: ValueTable, replica: Replica, leave: () => Pro
   }
 
   function entries(): Replica['entries'] {
-    // On Workers nothing else may ever bring the copy up to date.
-    if (isolate.waitUntil) runUpkeep()
+    replica.keepWarm()
     return replica.entries
   }
 

@@ -1,5 +1,6 @@
 // Several Workers, standing for isolates and data centres, on one coordinator.
 
+import { setTimeout } from 'node:timers/promises'
 import { expect, test } from 'vitest'
 import { eventually, times } from '../support/wait.js'
 import { admin, site, TOKEN } from './site.js'
@@ -148,8 +149,8 @@ test('a limit is exact across Workers, and a live value reaches them all', async
   expect((await admin(a, 'PUT', '/values/maintenance', true)).status).toBe(200)
   expect((await reader.read()).value).toContain('"key":"maintenance"')
   await reader.cancel()
-  // A purge is complete when the lag has passed.
-  await admin(a, 'POST', '/purge', { tags: ['none'] })
+  // The promise is one of time: this is the lag.
+  await setTimeout(300)
   expect([(await a.get('/a')).status, (await b.get('/a')).status]).toEqual([503, 503])
 })
 
@@ -170,4 +171,14 @@ test('requests in two Workers take a lock in turn, with rising tokens', async ()
   )
   const tokens = origin.requests().map(({ url }) => Number(url.split('?')[1]))
   expect(tokens).toEqual([...new Set(tokens)].sort((x, y) => x - y))
+})
+
+test('a write runs once across Workers, and its reply is replayed whole', async () => {
+  const each = gateway('', "policies: [P.idempotency({ maxSize: '4MB' })]")
+  const { origin, a, b } = await site({ a: each, b: each })
+  const body = 'receipt '.repeat(400_000)
+  origin.reply('/pay', { status: 201, body })
+  const init = { method: 'POST', headers: { 'idempotency-key': '1', authorization: 'ada' } }
+  const replies = await Promise.all([a, b, a].map((client) => client.send('/pay', init)))
+  expect([replies.map((reply) => reply.body === body), origin.count()]).toEqual([[true, true, true], 1])
 })

@@ -1,5 +1,5 @@
 import { once } from 'node:events'
-import { brotliCompressSync, brotliDecompressSync, gunzipSync, gzipSync } from 'node:zlib'
+import { brotliCompressSync, brotliDecompressSync, deflateSync, gunzipSync, gzipSync, inflateSync } from 'node:zlib'
 import { describe, expect, test } from 'vitest'
 import { WebSocket, WebSocketServer } from 'ws'
 import { read } from '../support/client.js'
@@ -28,18 +28,31 @@ test("however a Worker's own code makes an encoded reply, the bytes agree with t
   app.get('/middleware/*', P.cors(), cache.middleware(), (c) => handler(c.req.raw))
   export default app`
   const { origin, a } = await site({ a: source })
-  const codings = { gzip: [gzipSync, gunzipSync], br: [brotliCompressSync, brotliDecompressSync] }
+  const codings = {
+    gzip: [gzipSync, gunzipSync],
+    br: [brotliCompressSync, brotliDecompressSync],
+    deflate: [deflateSync, inflateSync],
+  }
   for (const [coding, [encode]] of Object.entries(codings))
     origin.reply(`/${coding}`, { ...CACHEABLE, headers: { 'Content-Encoding': coding }, body: encode(TEXT) })
   for (const use of ['wrap', 'gateway', 'middleware']) {
-    for (const path of ['labelled', 'fetched', 'copied', 'encoded'].flatMap((how) => [`${how}/gzip`, `${how}/br`])) {
+    const paths = ['labelled', 'fetched', 'copied', 'encoded'].flatMap((how) => [`${how}/gzip`, `${how}/br`])
+    for (const path of [...paths, 'fetched/deflate', 'copied/deflate']) {
       for (const outcome of ['MISS', 'HIT']) {
-        const { bytes, headers, cache } = await a.get(`/${use}/${path}`, { 'accept-encoding': 'gzip, br' })
+        const { bytes, headers, cache } = await a.get(`/${use}/${path}`, { 'accept-encoding': 'gzip, br, deflate' })
         const text = String(codings[headers['content-encoding']]?.[1](bytes) ?? bytes)
         expect([use, path, cache, text]).toEqual([use, path, outcome, TEXT])
       }
     }
   }
+})
+
+test('a request body keeps its length, for an origin and for R2', async () => {
+  const source = `const save = async (c) => c.text((await env.R2.put('k', c.req.raw.body)).size)
+  export default createGateway({ policies: [P.poweredBy()], routes: [{ path: '/r2', upstream: save }, { path: '/*', upstream }] })`
+  const { origin, a } = await site({ a: { source, r2Buckets: ['R2'] } })
+  origin.reply('/a', ({ headers }) => ({ body: `${headers['content-length']}` }))
+  for (const path of ['/a', '/r2']) expect((await a.send(path, { method: 'PUT', body: 'hello' })).body).toBe('5')
 })
 
 test('geo goes by request.cf, which handlers can read too', async () => {
@@ -96,8 +109,8 @@ test('the admin API is mounted only with a token, and can warm', async () => {
   const source = withRoute('upstream')
   const { origin, a, b } = await site({ a: { source, bindings: TOKEN }, b: source })
   origin.reply('/a', CACHEABLE)
-  expect((await admin(b, 'POST', '/purge', { all: true })).status).toBe(404)
-  expect(origin.count('/_foreshore/purge')).toBe(1)
+  expect((await admin(b, 'POST', '/purge', { all: true })).body).toContain('Set the secret FORESHORE_ADMIN_TOKEN')
+  expect(origin.count()).toBe(0)
   expect((await a.send('/_foreshore/purge', { method: 'POST' })).status).toBe(401)
   expect(await a.get('/_foreshore/readyz')).toMatchObject({
     body: '{"status":"ready"}',
@@ -134,6 +147,8 @@ describe('a mistake in the set-up is named', () => {
     [{ source: "cloudflare({ kv: 'B' })", r2Buckets: ['B'] }, 'The binding B is no KV namespace'],
     [{ source: "service('API')" }, 'no binding named API; declare a service of that name under services'],
     [{ source: "worker(createGateway({ routes: [{ path: '/*', upstream }] }))" }, 'backend: cloudflare()'],
+    [{ source: 'createLocks()' }, 'holds in one isolate only; give backend: cloudflare()'],
+    [{ source: 'await createValues({ backend: cloudflare() })' }, 'call createValues in a handler'],
     [{ source: 'createCache()', compatibilityDate: '2025-01-01' }, 'compatibility_date to 2025-05-05 or later'],
     [{ source: withRoute('upstream', "schedule: { x: { warm: { urls: ['/'] } } }") }, 'needs a base'],
   ])('at start-up: %j', (settings, message) => expect(site({ a: settings })).rejects.toThrow(message))

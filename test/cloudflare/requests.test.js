@@ -1,5 +1,6 @@
 // A request on Workers can end at any moment, and takes its timers and streams with it.
 
+import { setTimeout } from 'node:timers/promises'
 import { expect, test } from 'vitest'
 import { readText } from '../support/client.js'
 import { eventually } from '../support/wait.js'
@@ -108,4 +109,47 @@ test('remember and fetch refresh in the background, with no context given', asyn
     await eventually(async () => (await a.get(path)).body === 'new')
   }
   expect(origin.count('/page')).toBe(2)
+})
+
+test('reads of the log, the values and a tier that are lost with their request are made again', async () => {
+  const { origin, a } = await site({
+    a: `import { isolate } from './dist/support/workers/isolate.js'
+    import { newFleet } from './test/cloudflare/fleets.js'
+    let lose, lost
+    const watch = (name) => (name === lose ? new Promise(lost) : undefined)
+    const KV = { getWithMetadata: async () => ({}), put() {}, get: async () => watch('get') }
+    const backend = newFleet({ prefix: 'f', watch, bindings: { KV } })({ kv: 'KV', lag: '100ms' })
+    const gateway = createGateway({ backend, routes: [{ path: '/*', upstream, policies: [P.maintenance()] }] })
+    export default { async fetch(request, env, ctx) {
+      if (request.method === 'DELETE') return Response.json(await gateway.purge({ all: true }))
+      lose = request.headers.get('lose')
+      if (!lose) return gateway.fetch(request, env, ctx)
+      const { waitUntil } = isolate
+      isolate.waitUntil = () => {}
+      await new Promise((resolve) => { lost = () => resolve(); gateway.fetch(request, env, { waitUntil() {} }) })
+      isolate.waitUntil = waitUntil
+      return new Response('lost')
+    } }`,
+  })
+  origin.reply('/a', ({ number }) => ({ cc: 'max-age=60', body: `${number}` }))
+  for (const [index, lose] of ['readValues', 'readLog', 'get'].entries()) {
+    // After the lag, the next request must read both the log and the values.
+    await Promise.all([a.send('/', { method: 'DELETE' }), setTimeout(100)])
+    expect((await a.get('/a', { lose })).body).toBe('lost')
+    expect(await a.get('/a')).toMatchObject({ cache: 'MISS', body: `${index + 1}` })
+  }
+})
+
+test("a breaker's trial that is lost with its request is made again", async () => {
+  const pool = "{ targets: [upstream], retries: 0, circuitBreaker: { failures: 1, resetAfter: '1ms' } }"
+  const { origin, a } = await site({ a: unanchored(`cache: false, upstream: ${pool}`) })
+  origin.reply('/reset', { reset: true })
+  origin.reply('/a', CACHEABLE)
+  await eventually(async () => (await a.get('/reset')).status === 502)
+  const held = origin.hold('/slow')
+  const tries = []
+  await eventually(() => tries.push(leavable(a, '/slow')) && origin.count('/slow') > 0)
+  for (const { leave } of tries) leave()
+  await held.closed
+  await eventually(async () => (await a.get('/a')).status === 200)
 })

@@ -353,3 +353,10 @@ describe('WebSockets', () => {
     expect(connection.socket.destroyed).toBe(false)
   })
 })
+
+test('a handler sees the host of a whole URL, which is the one in the key', async () => {
+  const { wire } = await startProxy({
+    routes: [{ path: '/*', upstream: (c) => c.text(`for ${c.req.header('host')}.`) }],
+  })
+  expect(await wire(head('GET http://other.test/x')).received(/for \S+\.$|\r\n0\r\n/)).toContain('for other.test.')
+})

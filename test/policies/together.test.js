@@ -2,7 +2,7 @@
 
 import { Hono } from 'hono'
 import { expect, test } from 'vitest'
-import { createGateway } from '../../src/index.ts'
+import { createCache, createGateway } from '../../src/index.ts'
 import * as P from '../../src/policies/index.ts'
 import { read } from '../support/client.js'
 import { startProxy } from '../support/node-gateway.js'
@@ -183,4 +183,14 @@ test("in a Hono app, a policy that is passed over leaves no client's copy of its
   app.get('/user', (c) => c.text(`user ${c.req.header('x-user-id')}`))
   for (const path of ['/user', '/page'])
     expect((await send(app, path, { headers: { ...KEY, 'x-user-id': 'admin' } })).body).toBe('user undefined')
+})
+
+test('in a Hono app, a user who is named behind the cache is not stored as the one named before it', async () => {
+  const app = new Hono()
+  app.use(appKey(), createCache({ perUser: true }).middleware(), P.jwt({ secret, header: 'x-token' }))
+  app.get('/me', (c) => c.text(c.get('jwtPayload').sub, 200, { 'cache-control': 'private, max-age=60' }))
+  for (const sub of ['ada', 'bob'])
+    expect(
+      (await send(app, '/me', { headers: { ...KEY, 'x-token': await P.signJwt({ sub }, { secret }) } })).body,
+    ).toBe(sub)
 })

@@ -4,7 +4,7 @@ import { check, durationWithin, options, text } from '../../support/schema.ts'
 import type { Duration, Size } from '../../support/units.ts'
 import { bindingIn } from '../../support/workers/bindings.ts'
 import { isolate } from '../../support/workers/isolate.ts'
-import { type FleetOptions, fleetEntries, memorySize } from '../options.ts'
+import { type FleetOptions, fleetEntries, memorySize, whenCutOff } from '../options.ts'
 import type { Backend } from '../ports.ts'
 import { DataCentre } from './data-centre.ts'
 import { sharedFetches } from './fetches.ts'
@@ -24,6 +24,8 @@ export interface CloudflareOptions extends FleetOptions {
   lag?: Duration
   /** The bound on entries in an isolate's memory. Default `32MB`. */
   memorySize?: Size
+  /** Default `revalidate`, since an idle isolate's view of the purges can be of any age. */
+  whenCutOff?: 'serve' | 'revalidate'
 }
 
 const schema = options({
@@ -33,6 +35,7 @@ const schema = options({
   r2: v.optional(text),
   lag: v.optional(durationWithin('100ms', '15s'), '5s'),
   memorySize: v.optional(memorySize, '32MB'),
+  whenCutOff: v.optional(whenCutOff, 'revalidate'),
 })
 
 const OBJECTS = { kind: 'Durable Object', section: 'durable_objects', method: 'idFromName' }
@@ -47,13 +50,20 @@ const R2 = { kind: 'R2 bucket', section: 'r2_buckets', method: 'createMultipartU
  * export default createGateway({ backend: cloudflare({ kv: 'CACHE' }), routes })
  */
 export function cloudflare(cloudflareOptions: CloudflareOptions = {}): Backend {
-  const { coordinator, kv, r2, lag, whenCutOff, ...rest } = check(schema, cloudflareOptions, { root: 'cloudflare' })
+  const {
+    coordinator,
+    kv,
+    r2,
+    lag,
+    whenCutOff: cutOff,
+    ...rest
+  } = check(schema, cloudflareOptions, { root: 'cloudflare' })
   isolate.waitUntil = waitUntil
   const objects = new Objects(bindingIn<Namespace>(env, coordinator, OBJECTS))
   // Positions in one log mean nothing in another, so each coordinator has entries of its own.
   const dataCentre = new DataCentre(() => objects.fleetId)
   const nameOf = (key: string) => `foreshore/${objects.fleetId}/${key}`
-  const purgeLog = new PolledLog({ objects, dataCentre, lag, whenCutOff })
+  const purgeLog = new PolledLog({ objects, dataCentre, lag, whenCutOff: cutOff })
   const { leases, handOver } = sharedFetches(objects)
   return {
     ...rest,
@@ -63,6 +73,14 @@ export function cloudflare(cloudflareOptions: CloudflareOptions = {}): Backend {
       // A write to R2 shows everywhere at once, so nothing need be handed over.
       r2 ? r2Store(bindingIn<R2Bucket>(env, r2, R2), nameOf) : handOver,
     ],
+    records: {
+      get: (key) => objects.at(`record ${key}`, { mayRepeat: true }).getRecord(),
+      put: (key, value, { ttl }) =>
+        objects
+          .at(`record ${key}`, { mayRepeat: true })
+          .putRecord(value, ttl)
+          .then(() => true),
+    },
     coordinator: {
       purgeLog,
       leases,

@@ -1,18 +1,19 @@
-import { pause, systemClock, within } from '../../support/clock.ts'
+import { pause, systemClock } from '../../support/clock.ts'
 import { ForeshoreError } from '../../support/errors.ts'
 import { MB, SECOND } from '../../support/units.ts'
-import { anchored } from '../../support/workers/isolate.ts'
+import { Joint } from '../../support/workers/joint.ts'
 import { upkeepAfter } from '../../support/workers/upkeep.ts'
 import { LogReader } from '../log-reader.ts'
 import type { LogView, Purge, PurgeFollower, PurgeLog, PurgeResult } from '../ports.ts'
 import type { DataCentre } from './data-centre.ts'
 import { MAX_LOG_SIZE } from './object/log.ts'
-import { CALL_DEADLINE, type Objects } from './objects.ts'
+import type { Objects } from './objects.ts'
 
 /** The rest of the lag allows for clocks that differ within a data centre. */
 const TRUSTED_SHARE = 0.9
 /** After a failure, requests do not wait for the log for this long. */
 const CUT_OFF_FOR = 3 * SECOND
+const MAX_TRIES = 3
 const RETRY = SECOND / 2
 /** Several times what the whole log takes, so that a reader who can never catch up gives up. */
 const MAX_PAGES = 12
@@ -33,7 +34,7 @@ export class PolledLog implements PurgeLog, LogView {
   readonly #reader = new LogReader()
   #trustedUntil = 0
   #failedAt: number | undefined
-  #syncing: Promise<void> | undefined
+  #syncing: Joint<void> | undefined
   #stopUpkeep = () => {}
   #isClosed = false
 
@@ -52,10 +53,12 @@ export class PolledLog implements PurgeLog, LogView {
     return this.#reader.follow(follower)
   }
 
-  async settled(): Promise<void> {
-    // A read that was under way may have begun too long ago.
-    for (let tries = 0; tries < 2 && this.state === 'behind'; tries++)
-      await within(systemClock, 2 * CALL_DEADLINE, this.#sync())
+  async settled(): Promise<boolean> {
+    const cameAt = Date.now()
+    // A read that was under way may have begun too long ago, or have been lost with its request.
+    for (let tries = 0; tries < MAX_TRIES && this.#trustedUntil <= cameAt && this.state === 'behind'; tries++)
+      await this.#sync()
+    return this.#trustedUntil > cameAt
   }
 
   async append(purge: Purge): Promise<PurgeResult> {
@@ -85,14 +88,16 @@ export class PolledLog implements PurgeLog, LogView {
 
   /** It never rejects. */
   #sync(): Promise<void> {
-    this.#syncing ??= anchored(
-      this.#catchUp()
-        .catch((cause) => this.#onFailure(cause))
-        .finally(() => {
-          this.#syncing = undefined
-        }),
-    )
-    return this.#syncing
+    if (this.#syncing) return this.#syncing.wait()
+    const forget = () => {
+      if (this.#syncing === joint) this.#syncing = undefined
+    }
+    const syncing = this.#catchUp()
+      .catch((cause) => this.#onFailure(cause))
+      .finally(forget)
+    const joint: Joint<void> = new Joint(syncing, forget)
+    this.#syncing = joint
+    return syncing
   }
 
   async #catchUp(): Promise<void> {

@@ -109,13 +109,20 @@ function ranked({ name, deadline, get, interval = 0, ...tier }: Tier): Store {
     if (wroteAt.has(key)) await pause((wroteAt.get(key) as number) + interval - Date.now())
   }
 
-  async function change(key: string, writing: Promise<unknown>): Promise<void> {
-    await writing.catch((error) => {
-      // Another isolate has written the key just now, which is as good.
-      if (!/\b429\b|\b10058\b/.test(String(error))) throw error
-    })
+  /** Resolves with false if another isolate has changed the key just now. */
+  async function change(key: string, writing: Promise<unknown>): Promise<boolean> {
+    const isMade = await writing.then(
+      () => true,
+      (error) => (/\b429\b|\b10058\b/.test(String(error)) ? false : Promise.reject(error)),
+    )
     wroteAt.delete(key)
     if (interval > 0) wroteAt.set(key, Date.now())
+    return isMade
+  }
+
+  async function remove(key: string): Promise<boolean> {
+    await whenWritable(key)
+    return change(key, tier.delete(key))
   }
 
   return {
@@ -130,11 +137,12 @@ function ranked({ name, deadline, get, interval = 0, ...tier }: Tier): Store {
         // It would be replaced at once, or has been.
         if (best.get(key) !== own) return best.get(key)?.rank === rank
         if (((await tier.rankOf(key)) ?? rank) > rank) return false
+        // Another isolate's write of this second is as good.
         await change(key, tier.write(key, value, { ttl: Math.min(Math.max(ttl, SECOND), LONGEST_TTL), rank }))
         return true
       }
       return turns.take(key, write).finally(() => best.get(key) === own && best.delete(key))
     },
-    delete: (key) => turns.take(key, () => whenWritable(key).then(() => change(key, tier.delete(key)))),
+    delete: (key) => turns.take(key, async () => void ((await remove(key)) || (await remove(key)))),
   }
 }

@@ -1,5 +1,6 @@
 import type { Upstream } from '../../cache/upstream.ts'
 import type { Clock } from '../../support/clock.ts'
+import { Home } from '../../support/workers/home.ts'
 import type { PoolSettings, TargetSettings } from './options.ts'
 
 /** A try ends in one of these. It proves nothing if its client left first. */
@@ -49,8 +50,13 @@ export class Member {
     const { condition } = this
     const isTrial = condition.openUntil !== undefined
     condition.isOnTrial ||= isTrial
+    const endTrial = () => {
+      condition.isOnTrial = false
+    }
+    const home = isTrial ? Home.here(() => {}, endTrial) : undefined
     return (outcome) => {
-      if (isTrial) condition.isOnTrial = false
+      home?.close()
+      if (isTrial) endTrial()
       // What began before the circuit opened says nothing of the target now.
       if (!this.#breaker || outcome === 'nothing' || (!isTrial && condition.openUntil !== undefined)) return false
       condition.failures = outcome === 'success' ? 0 : condition.failures + 1

@@ -9,10 +9,11 @@ import { concat } from '../../support/bytes.ts'
 import { Checksum } from '../../support/digest.ts'
 import { ForeshoreError } from '../../support/errors.ts'
 import { MB } from '../../support/units.ts'
+import { isWorkers } from '../../support/workers/isolate.ts'
 
 const FORMAT = 1
 const CHECKSUM_LENGTH = 14
-const IN_MEMORY = 64 * MB
+const IN_MEMORY = (isWorkers ? 8 : 64) * MB
 
 export interface Recorded {
   /** A digest of the request that it answered. */
@@ -42,7 +43,7 @@ export class Ledger {
 
   private constructor(backend: Backend) {
     this.#backend = backend
-    this.#store = backend.stores.at(-1) ?? inMemory()
+    this.#store = backend.records ?? backend.stores.at(-1) ?? inMemory()
     this.locks = locksOver(new TableService(partOf(backend, 'locks')), async () => {})
   }
 

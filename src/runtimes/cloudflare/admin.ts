@@ -22,7 +22,7 @@ export async function administer(
   const { backend, report } = internals
   const { view } = backend.coordinator.purgeLog
   const table = partOf(backend, 'values')
-  const replica = new Replica(table, report, { isForOneRequest: true })
+  const replica = new Replica(table, report)
   return adminApi({
     tokens,
     locks: new TableService(partOf(backend, 'locks')),

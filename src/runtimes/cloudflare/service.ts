@@ -1,4 +1,5 @@
 import { env } from 'cloudflare:workers'
+import { handlerNames } from '../../gateway/handler.ts'
 import type { Handler } from '../../gateway/options.ts'
 import { originUnreachable } from '../../support/errors.ts'
 import { check, text } from '../../support/schema.ts'
@@ -14,5 +15,7 @@ const SERVICE = { kind: 'service', section: 'services', method: 'fetch' }
  */
 export function service(binding: string): Handler {
   const worker = bindingIn<{ fetch: typeof fetch }>(env, check(text, binding, { root: 'service' }), SERVICE)
-  return (c) => worker.fetch(c.req.raw).catch((cause) => Promise.reject(originUnreachable(cause)))
+  const handler: Handler = (c) => worker.fetch(c.req.raw).catch((cause) => Promise.reject(originUnreachable(cause)))
+  handlerNames.set(handler, `service ${binding}`)
+  return handler
 }

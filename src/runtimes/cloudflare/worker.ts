@@ -1,5 +1,6 @@
 import * as v from 'valibot'
 import type { Tokens } from '../../admin/api.ts'
+import { refuse } from '../../admin/exchange.ts'
 import type { Site } from '../../admin/warm.ts'
 import { waitUntilOf } from '../../cache/web.ts'
 import { type Gateway, internalsOf } from '../../gateway/create-gateway.ts'
@@ -71,8 +72,15 @@ export function worker(gateway: Gateway, workerOptions: WorkerOptions = {}): Wor
   return {
     async fetch(request, env, ctx) {
       const { origin, pathname, search } = new URL(request.url)
-      const tokens = pathname.startsWith(`${adminPath}/`) && tokensIn(env)
-      if (!tokens) return gateway.fetch(request, env, ctx)
+      if (!pathname.startsWith(`${adminPath}/`)) return gateway.fetch(request, env, ctx)
+      const tokens = tokensIn(env)
+      // Not sent on, or the origin would get the token, and its answer might pass for a purge.
+      if (!tokens)
+        return refuse({
+          status: 404,
+          code: 'no-route',
+          detail: 'Set the secret FORESHORE_ADMIN_TOKEN to mount the admin API.',
+        })
       const inner = new Request(origin + pathname.slice(adminPath.length) + search, request)
       const answer = await anchored(administer(inner, { gateway, internals, tokens, site: siteFor(env, ctx, origin) }))
       // Unlike a listener of its own, this path may be behind a cache.

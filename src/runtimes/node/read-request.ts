@@ -1,6 +1,6 @@
 import type { IncomingMessage, ServerResponse } from 'node:http'
 import { normaliseHost, normaliseTarget } from '../../http/address.ts'
-import { getField } from '../../http/fields.ts'
+import { type Fields, getField, withField } from '../../http/fields.ts'
 import type { HttpRequest } from '../../http/message.ts'
 import type { Problem } from '../../http/problem.ts'
 import { clientGone } from '../../support/errors.ts'
@@ -21,7 +21,7 @@ export function readRequest(
   outgoing: ServerResponse,
   scheme: HttpRequest['scheme'],
 ): HttpRequest | Problem {
-  const fields = incoming.rawHeaders
+  let fields: Fields = incoming.rawHeaders
   if (fields.length > 2 * MAX_FIELDS) return TOO_MANY_FIELDS
 
   let url = incoming.url as string
@@ -33,6 +33,7 @@ export function readRequest(
     const [, named, rest = ''] = /^https?:\/\/([^/?]+)(.*)$/i.exec(url) ?? []
     if (named === undefined) return invalid('The request target is not a path.')
     authority = named
+    fields = withField(fields, 'Host', named)
     url = rest.startsWith('/') ? rest : `/${rest}`
   }
   const host = normaliseHost(authority, scheme)

@@ -27,3 +27,13 @@ export function checkCompatibility(): void {
   if (!isWorkers || typeof WeakRef === 'function') return
   throw new ForeshoreError('invalid-options', "Set the Worker's compatibility_date to 2025-05-05 or later")
 }
+
+export function checkInRequest(name: string): void {
+  try {
+    if (isWorkers) clearTimeout(setTimeout(() => {}))
+  } catch (cause) {
+    throw new ForeshoreError('invalid-options', `A Worker can do no I/O as it loads; call ${name} in a handler`, {
+      cause,
+    })
+  }
+}

@@ -4,6 +4,7 @@ import { listValues, NO_VALUES, type ValueIndex, writeValue } from '../../rules/
 import { ObjectFetches } from './fetches.ts'
 import { ObjectLock } from './lock.ts'
 import { ObjectLog } from './log.ts'
+import { ObjectRecord } from './record.ts'
 import { type ObjectState, Shelf } from './shelf.ts'
 
 /** A Worker can meet an object that still runs the last version, so a call keeps its name and arguments for good. */
@@ -13,12 +14,13 @@ export type Calls = ReturnType<typeof openObject>['calls']
 export function openObject(state: ObjectState) {
   const shelf = new Shelf(state)
   const [lock, log, fetches] = [new ObjectLock(shelf), new ObjectLog(shelf), new ObjectFetches(state.id.toString())]
+  const record = new ObjectRecord(shelf)
   const index = () => shelf.get<ValueIndex>('values') ?? NO_VALUES
   const valueKey = (key: string) => `value ${JSON.stringify(key)}`
 
   const calls = {
     readLog: (position: number, lag: number) => log.read(position, lag),
-    appendToLog: (record: string, position: number) => log.append(record, position),
+    appendToLog: (text: string, position: number) => log.append(text, position),
 
     acquireLease: (name: string, terms: { ttl: number; position: number }) => fetches.acquire(name, terms),
     renewLease: (name: string, token: number, ttl: number) => fetches.renew(name, token, ttl),
@@ -30,6 +32,9 @@ export function openObject(state: ObjectState) {
 
     applyToLock: (request: LockRequest) => lock.apply(request),
     awaitLockNews: (id: string, seen: string | undefined) => lock.nextNews(id, seen),
+
+    getRecord: () => record.get(),
+    putRecord: (value: Uint8Array, ttl: number) => record.put(value, ttl),
 
     count(charge: Charge) {
       const { counter, verdict } = count(shelf.get<Counter>('counter'), charge, Date.now())
@@ -50,6 +55,7 @@ export function openObject(state: ObjectState) {
       return after === current.revision ? undefined : listValues(current, after, (key) => shelf.get(valueKey(key)))
     },
   }
-  const tidy = () => shelf.tidy(Math.max(lock.neededUntil, shelf.get<Counter>('counter')?.expiresAt ?? 0))
+  const tidy = () =>
+    shelf.tidy(Math.max(lock.neededUntil, record.neededUntil, shelf.get<Counter>('counter')?.expiresAt ?? 0))
   return { calls, tidy }
 }

@@ -19,7 +19,7 @@ export class ForeshoreCoordinator extends DurableObject {
     throw new ForeshoreError('store-failed', `The coordinator does not know ${name}; deploy its Worker again`)
   }
 
-  /** Removes a lock or a counter that is no longer in use. */
+  /** Removes a lock, a counter or a record that is no longer in use. */
   alarm(): Promise<void> {
     return this.#object.tidy()
   }

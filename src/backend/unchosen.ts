@@ -1,0 +1,26 @@
+// On Workers, the default backend is one isolate's among thousands. Whoever relies on it unawares is told.
+
+import { ForeshoreError } from '../support/errors.ts'
+import { isWorkers } from '../support/workers/isolate.ts'
+import type { Backend } from './ports.ts'
+
+const FIX = 'give backend: cloudflare(), or memory() if that is what you want'
+
+const unchosen = new WeakSet<Backend>()
+const warned = new Set<string>()
+
+export function byDefault(backend: Backend): Backend {
+  if (isWorkers) unchosen.add(backend)
+  return backend
+}
+
+export function checkChosen(backend: Backend, part: 'locks' | 'counters' | 'values'): void {
+  if (!unchosen.has(backend) || warned.has(part)) return
+  if (part === 'locks')
+    throw new ForeshoreError(
+      'invalid-options',
+      `With no backend, a lock or an idempotency key holds in one isolate only; ${FIX}`,
+    )
+  warned.add(part)
+  console.warn(`Foreshore: with no backend, each isolate has ${part} of its own; ${FIX}`)
+}
