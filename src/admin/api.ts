@@ -6,6 +6,7 @@ import { sha256 } from '../support/digest.ts'
 import { type ErrorCode, ForeshoreError } from '../support/errors.ts'
 import { type CacheAccess, mountCacheRoutes } from './cache-routes.ts'
 import { refuse } from './exchange.ts'
+import { type InsightAccess, mountInsightRoutes } from './insight-routes.ts'
 import { mountLockRoutes } from './lock-routes.ts'
 import { mountValueRoutes, type ValueAccess } from './value-routes.ts'
 
@@ -24,6 +25,7 @@ export interface AdminOptions {
   readonly locks: TableService
   readonly values?: ValueAccess | undefined
   readonly cache?: CacheAccess | undefined
+  readonly insight?: InsightAccess | undefined
   readonly state: () => State | Promise<State>
   /** Ends the requests that could go on for long, and would hold up a drain. */
   readonly stopping: Cancellation
@@ -43,7 +45,7 @@ const STATUSES: Partial<Record<ErrorCode, Problem['status']>> = {
 }
 
 export function adminApi(options: AdminOptions): (request: Request) => Response | Promise<Response> {
-  const { tokens, locks, values, cache, state, stopping, report } = options
+  const { tokens, locks, values, cache, insight, state, stopping, report } = options
   // Routed as sent, since a name can have any character, and Hono's patterns do not match all of them once decoded.
   const app = new Hono({ getPath: (request) => new URL(request.url).pathname })
   app.get('/healthz', (c) => c.json({ status: 'ok' }))
@@ -78,5 +80,6 @@ export function adminApi(options: AdminOptions): (request: Request) => Response 
   mountLockRoutes(app, locks, stopping)
   if (values) mountValueRoutes(app, values, stopping)
   if (cache) mountCacheRoutes(app, cache, stopping)
+  if (insight) mountInsightRoutes(app, insight)
   return app.fetch
 }

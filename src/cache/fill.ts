@@ -12,8 +12,9 @@ import type { Entry } from './entry.ts'
 import type { Lease } from './fleet.ts'
 import { forget, markUncacheable, retire, standingOf } from './keeping.ts'
 import { fileStream } from './stored-body.ts'
-import { ask, type Call } from './upstream.ts'
+import type { Call } from './upstream.ts'
 import type { Visit } from './visit.ts'
+import { askUpstream } from './witness.ts'
 
 interface Answered {
   readonly originStatus: number
@@ -41,13 +42,13 @@ export interface Plan {
 
 /** The one way to the origin for every miss, revalidation and refresh. It never rejects. */
 export async function fill(visit: Visit, plan: Plan, call: Call): Promise<Fill> {
-  const { node, rules, deadline } = visit.engine
+  const { node, rules } = visit.engine
   const { stale } = plan
   try {
     const request = plan.mode === 'as-sent' ? visit.request : wholeRequest(visit.request, plan)
     const [position, serial, requestedAt] = [node.purges.position, node.nextSerial(), node.clock.now()]
     const standing = standingOf(plan.lease)
-    const answer = await ask(visit.upstream, request, call, deadline)
+    const answer = await askUpstream(visit, request, call)
     const receivedAt = node.clock.now()
     const originStatus = answer.status
 
@@ -78,6 +79,7 @@ export async function fill(visit: Visit, plan: Plan, call: Call): Promise<Fill> 
     // Purges of the old tags must still reach a body that is kept.
     const verdict = storability(exchange, renews ? { ...rules, tags: renews.tags } : rules)
     const reason = refusalOf(verdict, { visit, plan, request, reply, renewed })
+    visit.witness?.judged({ visit, plan, exchange, verdict, reason, renewed })
     if (verdict.store && !reason) {
       const admitted = await admit(visit, reply, {
         verdict,

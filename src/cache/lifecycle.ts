@@ -208,7 +208,12 @@ function renewedForOne(request: HttpRequest, reply: Reply, status: CacheStatus, 
     encodings: [],
   }
   const extra = ['Cache-Status', formatCacheStatus(status), 'X-Cache', status.outcome]
-  return tailor(whole, request, { extra, now, stream: isStream(reply.body) ? reply.body : undefined })
+  return tailor(whole, request, {
+    extra,
+    now,
+    stream: isStream(reply.body) ? reply.body : undefined,
+    cacheStatus: status,
+  })
 }
 
 interface Wait {

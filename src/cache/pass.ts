@@ -5,15 +5,15 @@ import { storability } from '../http/storability.ts'
 import { admit } from './admit.ts'
 import { standingOf } from './keeping.ts'
 import { respond } from './respond.ts'
-import { ask } from './upstream.ts'
 import { needsSlowParts, type Passage, visitOf } from './visit.ts'
+import { askUpstream } from './witness.ts'
 
 /** Sends a request on as it came, and invalidates what an unsafe method has changed (RFC 9111 §4.4). */
 export async function pass(passage: Passage, forward: Forward, detail: string): Promise<Reply> {
   const { engine, request, upstream, caller } = passage
   const { node } = engine
   const [position, serial, requestedAt] = [node.purges.position, node.serial, node.clock.now()]
-  const reply = await ask(upstream, request, caller, engine.deadline)
+  const reply = await askUpstream(passage, request, caller)
   const status: CacheStatus = { outcome: 'BYPASS', forward, forwardStatus: reply.status, detail }
 
   const urls = invalidatedTargets(request, reply, upstream.address).map((target) => ({ host: request.host, target }))

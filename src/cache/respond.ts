@@ -33,18 +33,20 @@ export function respond(visit: Visit, entry: Entry, delivery: Delivery): Reply {
   const extra =
     engine.rules.browserTtl === undefined ? added : [...withoutFields(added, 'age'), 'Date', formatHttpDate(now)]
   extra.push('Cache-Status', formatCacheStatus(status, freshUntil - now), 'X-Cache', status.outcome)
-  return tailor(entry, request, { extra, now, stream })
+  return tailor(entry, request, { extra, now, stream, cacheStatus: status })
 }
 
 export interface Tailoring {
   readonly extra: Fields
+  readonly cacheStatus?: CacheStatus | undefined
   readonly now: number
   /** Stands in for a body that is not in memory. */
   readonly stream?: ByteStream | undefined
 }
 
 /** Cuts a whole reply to a request's method, codings, conditions and ranges (RFC 9110 §13.2.2). */
-export function tailor(whole: Presentation, request: HttpRequest, { extra, now, stream }: Tailoring): Reply {
+export function tailor(whole: Presentation, request: HttpRequest, tailoring: Tailoring): Reply {
+  const { extra, now, stream, cacheStatus } = tailoring
   const { status, statusText, encodings } = whole
   const encoding =
     encodings.length > 0 ? chooseCoding(getField(request.fields, 'accept-encoding'), encodings) : undefined
@@ -54,20 +56,20 @@ export function tailor(whole: Presentation, request: HttpRequest, { extra, now, 
   if (status < 300 && isNarrowed(request.fields)) {
     if (isNotModified(request.fields, whole.validators, now)) {
       stream?.cancel()
-      return { status: 304, fields: notModifiedFields(fields).concat(extra), body: null }
+      return { status: 304, fields: notModifiedFields(fields).concat(extra), body: null, cacheStatus }
     }
     const length = stream ? contentLength(whole.clientFields) : whole.body.length
     const ranges = length === undefined ? undefined : requestedRanges(whole, request, length, now)
     if (ranges && length !== undefined && (ranges.length < 2 || !stream)) {
       const part = partOf(whole.clientFields, content, length, ranges)
-      return { ...part, fields: part.fields.concat(extra) }
+      return { ...part, fields: part.fields.concat(extra), cacheStatus }
     }
   }
 
   const isBodiless = request.method === 'HEAD' || !allowsBody(status)
   if (isBodiless) stream?.cancel()
   const body = isBodiless ? null : (encoding?.body ?? content)
-  return { status, statusText, fields: [...fields, ...extra], body }
+  return { status, statusText, fields: [...fields, ...extra], body, cacheStatus }
 }
 
 /** Whether a request's ranges can be cut only from the whole body, not from a stream of it. */

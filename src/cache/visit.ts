@@ -9,6 +9,7 @@ import type { Engine } from './engine.ts'
 import type { Lookup } from './memory-tier.ts'
 import type { Caller, Upstream } from './upstream.ts'
 import { toRequest } from './web.ts'
+import type { Witness } from './witness.ts'
 
 /** A request, with the way to its origin and back to its client. */
 export interface Passage {
@@ -16,6 +17,7 @@ export interface Passage {
   readonly request: HttpRequest
   readonly upstream: Upstream
   readonly caller: Caller
+  readonly witness?: Witness | undefined
 }
 
 /** A request that the cache may answer. Its `request` is as the origin will see it: what is not in the key is gone. */
@@ -57,7 +59,7 @@ function textFrom(option: string, value: unknown): string {
   throw new ForeshoreError('invalid-options', `The ${option} function must return text, not ${typeof value}`)
 }
 
-export function visitOf({ engine, request: sent, upstream, caller }: Passage, slow = NO_PARTS): Visit {
+export function visitOf({ engine, request: sent, upstream, caller, witness }: Passage, slow = NO_PARTS): Visit {
   const { rules, keyOptions, scope, node } = engine
   const target = engine.rewriteTarget?.(sent.target) ?? sent.target
   const fields = keyOptions.cookies ? withOnlyCookies(sent.fields, keyOptions.cookies) : sent.fields
@@ -89,7 +91,7 @@ export function visitOf({ engine, request: sent, upstream, caller }: Passage, sl
       { host: asked.host, target: engine.rewriteTarget?.(asked.target) ?? asked.target, tags: [] },
     ]
   const wishes = rules.clientDirectives === 'honor' ? requestDirectives(fields) : NO_WISHES
-  return { engine, request, upstream, caller, key, audience, aliases, wishes, serial: node.serial }
+  return { engine, request, upstream, caller, witness, key, audience, aliases, wishes, serial: node.serial }
 }
 
 /** In the order of `names`, so that the order in which a browser sends them does not split the key. */

@@ -4,6 +4,8 @@ import type { Site } from '../admin/warm.ts'
 import type { Dispatch } from '../gateway/inbound.ts'
 import type { GatewayOptions } from '../gateway/options.ts'
 import { addressOf } from '../http/address.ts'
+import { Insight } from '../insight/insight.ts'
+import { ALONE } from '../insight/peers.ts'
 import type { Listener, ListenOptions } from '../runtimes/listening.ts'
 import { fetchDispatch } from '../runtimes/node/fetch-dispatch.ts'
 import { Cancellation } from '../support/cancellation.ts'
@@ -55,7 +57,8 @@ export async function startInstance(
     (await settings.openLockBackend?.()) ?? backend,
     report,
   )
-  const gateway = service && new LiveGateway(service.gateway, backend, onError)
+  const insight = new Insight({ peers: ALONE })
+  const gateway = service && new LiveGateway(service.gateway, backend, onError, insight.observers)
   const tls = service?.reloading?.config.tls
   const view = gateway && backend.coordinator.purgeLog.view
   const listeners: Listener[] = []
@@ -94,7 +97,7 @@ export async function startInstance(
       locate: locator(url, service),
       seesHttps: !!(tls ?? service.gateway.trustedProxies),
     }
-    const api = adminApi({ ...common, values, cache: gateway && site && { purge: gateway.purge, site } })
+    const api = adminApi({ ...common, values, insight, cache: gateway && site && { purge: gateway.purge, site } })
     const admin = await open('--admin-port', fetchDispatch(api), { host: '127.0.0.1', port: settings.adminPort })
     return { url, adminPort: admin.port, stop }
   } catch (error) {

@@ -4,6 +4,7 @@ import type { Config, Loading } from '../config/load.ts'
 import { type Stamps, stampOf } from '../config/stamps.ts'
 import { createGateway, type Gateway, type Internals, internalsOf } from '../gateway/create-gateway.ts'
 import type { Dispatch } from '../gateway/inbound.ts'
+import type { Observer } from '../gateway/observer.ts'
 import type { GatewayOptions } from '../gateway/options.ts'
 import type { Certificate } from '../runtimes/listening.ts'
 import { type ErrorHook, ForeshoreError } from '../support/errors.ts'
@@ -23,6 +24,7 @@ export interface Reloading {
 export class LiveGateway {
   readonly #backend: Backend
   readonly #log: ErrorHook
+  readonly #observers: readonly Observer[]
   #gateway: Gateway
   #internals: Internals
   #reloads = Promise.resolve()
@@ -30,11 +32,16 @@ export class LiveGateway {
   #stopListening = () => {}
   #isClosed = false
 
-  constructor(options: GatewayOptions, backend: Backend, log: ErrorHook) {
+  constructor(options: GatewayOptions, backend: Backend, log: ErrorHook, observers: readonly Observer[]) {
+    this.#observers = observers
     this.#backend = backend
     this.#log = log
     this.#gateway = this.#create(options)
     this.#internals = internalsOf(this.#gateway) as Internals
+  }
+
+  get internals(): Internals {
+    return this.#internals
   }
 
   readonly dispatch: Dispatch = (request, client) => this.#internals.dispatch(request, client)
@@ -76,7 +83,9 @@ export class LiveGateway {
       return options.onError?.(error)
     }
     const gateway = createGateway({ ...options, backend: this.#backend, onError })
-    internalsOf(gateway)?.start(replaced)
+    const internals = internalsOf(gateway) as Internals
+    for (const observer of this.#observers) internals.observe(observer)
+    internals.start(replaced)
     return gateway
   }
 

@@ -9,7 +9,7 @@ import { cfOf, fromRequest, toClient, waitUntilOf } from '../cache/web.ts'
 import { MAX_TARGET_LENGTH } from '../http/address.ts'
 import { getField } from '../http/fields.ts'
 import { asksForWebSocket, type HttpRequest, type Reply } from '../http/message.ts'
-import { problemReply, URI_TOO_LONG } from '../http/problem.ts'
+import { type Problem, problemReply, URI_TOO_LONG } from '../http/problem.ts'
 import { discard } from '../support/bytes.ts'
 import { Cancellation } from '../support/cancellation.ts'
 import { reporter } from '../support/errors.ts'
@@ -18,13 +18,15 @@ import { runUpkeep } from '../support/workers/upkeep.ts'
 import { arrivalOf } from './client-address.ts'
 import { AMBIGUOUS, isGuarded, skipsPolicies } from './detours.ts'
 import { dashed, forwarded, trustTest, withoutSpellings } from './forwarding.ts'
-import type { Dispatch } from './inbound.ts'
+import type { Client, Dispatch } from './inbound.ts'
+import { NO_ROUTE, type Observer, type RouteView, routeName } from './observer.ts'
 import { checkGateway, type GatewayOptions, type RouteSettings } from './options.ts'
 import { withPolicies } from './policies.ts'
 import { allTraits, type Scene, traitsOf } from './policy.ts'
 import { behindPolicies, type Inner, noRoute } from './route.ts'
 import { createRouter } from './router.ts'
 import { Services } from './services.ts'
+import { Trail } from './trail.ts'
 import { Origins } from './upstream/origins.ts'
 import type { Pool } from './upstream/pool.ts'
 import { Via } from './via.ts'
@@ -43,11 +45,22 @@ export interface Internals {
   readonly report: (error: unknown) => void
   readonly backend: Backend
   readonly pools: readonly Pool[]
+  readonly routes: readonly RouteView[]
+  /** From now on it hears of every request. */
+  observe(observer: Observer): void
   /** Begins the health checks, which otherwise wait for a first request. Pools go on from those of `replaced`. */
   start(replaced?: Internals): void
   /** Like `close`, but the exchanges in progress go on, and connections to origins close when they are idle. */
   retire(): Promise<void>
 }
+
+/** A route's policies, cache and upstream. */
+interface Way {
+  readonly view: RouteView
+  readonly dispatch: (request: HttpRequest, client: Client, trail?: Trail) => Reply | Promise<Reply>
+}
+
+const refusing = (problem: Problem): Way => ({ view: NO_ROUTE, dispatch: () => problemReply(problem) })
 
 const internals = new WeakMap<Gateway, Internals>()
 
@@ -75,9 +88,17 @@ export function createGateway(options: GatewayOptions): Gateway {
   const ownFields = new Set(traits.flatMap((each) => each.ownFields ?? []).map(dashed))
   const ownCookies = new Set([...traits.flatMap((each) => each.ownCookies ?? []), ...routes.flatMap(canaryCookies)])
 
+  const listeners = { observers: [] as Observer[], report }
+
+  function take({ view, dispatch }: Way, request: HttpRequest, client: Client): Reply | Promise<Reply> {
+    if (listeners.observers.length === 0) return dispatch(request, client)
+    const trail = new Trail(view, request, client, listeners)
+    return trail.finish(dispatch(request, client, trail))
+  }
+
   const route: Dispatch = (request, client) => {
     const found = preflightRoute(request) ?? findRoute(request)
-    return found === 'ambiguous' ? problemReply(AMBIGUOUS) : (found?.dispatch ?? unrouted)(request, client)
+    return take(found === 'ambiguous' ? refusing(AMBIGUOUS) : (found ?? unrouted), request, client)
   }
   const services = new Services({ backend, report, isTrusted, route, isDetour })
   services.register('gateway', policies)
@@ -103,28 +124,33 @@ export function createGateway(options: GatewayOptions): Gateway {
     return failureReply(error)
   }
 
-  function guard(inner: Inner, path: string, own: RouteSettings['policies']): Dispatch {
-    if (policies.length + own.length === 0) return inner
+  function guard(inner: Inner, path: string, own: RouteSettings['policies']): Way['dispatch'] {
+    if (policies.length + own.length === 0) return (request, client, trail) => inner(request, client, undefined, trail)
     const rank = (policy: unknown) => (traitsOf(policy)?.reroutes ? 0 : 1)
     const play = withPolicies({ path, policies: [...policies, ...own].sort((a, b) => rank(a) - rank(b)), inner, fail })
-    return (request, client) => play({ request, client, services, memo: client.memo ?? new Map() })
+    return (request, client, trail) => {
+      const memo = client.memo ?? new Map()
+      if (trail && !trail.parent) memo.set(Trail, trail)
+      return play({ request, client, services, memo, trail })
+    }
   }
 
-  const findRoute = createRouter(
-    routes.map((each) => {
-      services.register(JSON.stringify([each.host, each.path, each.methods]), each.policies)
-      const inner = behindPolicies(each, { services, origins, pools, ownCookies, fail })
-      const { path, host, methods, policies: own } = each
-      // Spelt out, so that all routes have one shape.
-      return { path, host, methods, isGuarded: isGuarded(each), settings: each, dispatch: guard(inner, path, own) }
-    }),
-  )
-  const unrouted = guard(noRoute, '*', [])
+  const ways = routes.map((each) => {
+    services.register(JSON.stringify([each.host, each.path, each.methods]), each.policies)
+    const inner = behindPolicies(each, { services, origins, pools, ownCookies, fail })
+    const { path, host, methods, policies: own } = each
+    const view = { name: routeName(each), settings: each }
+    // Spelt out, so that all routes have one shape.
+    return { path, host, methods, isGuarded: isGuarded(each), settings: each, view, dispatch: guard(inner, path, own) }
+  })
+  const findRoute = createRouter(ways)
+  const unrouted: Way = { view: NO_ROUTE, dispatch: guard(noRoute, '*', []) }
 
   const dispatch: Dispatch = (received, client) => {
-    if (received.target.length > MAX_TARGET_LENGTH) return problemReply(URI_TOO_LONG)
+    if (received.target.length > MAX_TARGET_LENGTH)
+      return take(refusing(URI_TOO_LONG), forwarded(received, client, false), client)
     // Before the cache, where a looping request would wait on its own fetch.
-    if (via.isLoop(received.fields)) return problemReply(LOOP)
+    if (via.isLoop(received.fields)) return take(refusing(LOOP), forwarded(received, client, false), client)
     const cleaned =
       ownFields.size === 0 ? received : { ...received, fields: withoutSpellings(received.fields, ownFields) }
     return route(forwarded(cleaned, client, isTrusted(client.peer)), client)
@@ -167,7 +193,9 @@ export function createGateway(options: GatewayOptions): Gateway {
     for (const pool of pools) pool.inherit(replaced?.pools ?? [])
     for (const pool of pools) pool.start()
   }
-  internals.set(gateway, { dispatch, report, backend, pools, start, retire })
+  const observe = (observer: Observer) => void listeners.observers.push(observer)
+  const views = ways.map(({ view }) => view)
+  internals.set(gateway, { dispatch, report, backend, pools, routes: views, observe, start, retire })
   return gateway
 }
 

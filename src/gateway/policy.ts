@@ -5,6 +5,7 @@ import type { Fields } from '../http/fields.ts'
 import type { HttpRequest, Reply } from '../http/message.ts'
 import type { Client } from './inbound.ts'
 import type { Services } from './services.ts'
+import type { Trail } from './trail.ts'
 
 /** One request's way through the policies. */
 export interface Scene {
@@ -15,6 +16,8 @@ export interface Scene {
   readonly services: Services | undefined
   /** What policies have settled for this request. Its includes, and a change of its method, have the same one. */
   readonly memo: Map<object, unknown>
+  /** Present if the gateway has observers. */
+  readonly trail?: Trail | undefined
   /** Set by a policy that must see the origin's answer even if the client leaves. */
   isDetached?: boolean
   /** The app will answer after the policies have finished, as in Next.js, so they never see its reply. */

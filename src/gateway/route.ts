@@ -17,13 +17,14 @@ import type { RouteSettings } from './options.ts'
 import type { Scene } from './policy.ts'
 import type { Place } from './regions.ts'
 import type { Services } from './services.ts'
+import type { Trail } from './trail.ts'
 import type { PoolSettings } from './upstream/options.ts'
 import type { Origins } from './upstream/origins.ts'
 import { Pool } from './upstream/pool.ts'
 import { selector } from './upstream/selection.ts'
 
 /** What is behind the policies. The request and the client are as those have left them. */
-export type Inner = (request: HttpRequest, client: Client, scene?: Scene) => Reply | Promise<Reply>
+export type Inner = (request: HttpRequest, client: Client, scene?: Scene, trail?: Trail) => Reply | Promise<Reply>
 
 export interface Surroundings {
   readonly services: Services
@@ -56,28 +57,31 @@ export function behindPolicies(
     report,
   })
 
-  function send(sent: HttpRequest, client: Client, upstream: Upstream, scene: Scene | undefined) {
+  function send(sent: HttpRequest, client: Client, upstream: Upstream, scene?: Scene, trail = scene?.trail) {
     const fields = withoutCookies(sent.fields, ownCookies)
     const request = fields === sent.fields ? sent : { ...sent, fields }
     const isOwnOnly =
       client.sentCookies && scene && !hasField(withoutCookies(scene.request.fields, ownCookies), 'cookie')
-    const passage = { engine, request, upstream, caller: isOwnOnly ? { ...client, sentCookies: false } : client }
+    const caller = isOwnOnly ? { ...client, sentCookies: false } : client
+    const passage = { engine, request, upstream, caller, witness: trail }
     const reply = cache ? handle(passage) : pass(passage, 'bypass', 'cache-off')
-    return reply instanceof Promise ? reply.catch((error) => fail(error, scene)) : reply
+    const settled = reply instanceof Promise ? reply.catch((error) => fail(error, scene)) : reply
+    // With no policies, nothing can come between this reply and the trail's end.
+    return scene && trail ? trail.admit(client, settled) : settled
   }
 
   if (typeof given === 'function') {
     const upstreamFor = handlerUpstream(path, given)
-    return (request, client, scene) => {
+    return (request, client, scene, trail) => {
       // A handler can read where the client is, whether or not the policy forwards that.
       const place: Place | undefined = client.context?.get('geo')
-      const reply = send(request, withVariant(client, place?.country), upstreamFor(client), scene)
+      const reply = send(request, withVariant(client, place?.country), upstreamFor(client), scene, trail)
       return finishedWith(reply, place && keptPrivate)
     }
   }
   if (!('targets' in given)) {
     const upstreamFor = origins.upstreamAt(given)
-    return (request, client, scene) => send(request, client, upstreamFor(client.httpVersion), scene)
+    return (request, client, scene, trail) => send(request, client, upstreamFor(client.httpVersion), scene, trail)
   }
 
   const name = JSON.stringify([host, path, route.methods])
@@ -85,12 +89,15 @@ export function behindPolicies(
   const pool = new Pool(given, { route: name, defaultTtl, origins, clock: backend.clock, report })
   const select = selector(pool, given)
   pools.push(pool)
-  return (request, client, scene) => {
+  return (request, client, scene, trail) => {
     const { tiers, variant, finish } = select(
       scene ?? { request, memo: client.memo ?? new Map() },
       client.context?.get('geo'),
     )
-    return finishedWith(send(request, withVariant(client, variant), pool.upstreamFor(tiers, client), scene), finish)
+    return finishedWith(
+      send(request, withVariant(client, variant), pool.upstreamFor(tiers, client), scene, trail),
+      finish,
+    )
   }
 }
 

@@ -37,5 +37,5 @@ export function formatCacheStatus(status: CacheStatus, freshFor?: number): strin
 export function withCacheStatus(reply: Reply, status: CacheStatus): Reply {
   const own: Fields = ['Cache-Status', formatCacheStatus(status), 'X-Cache', status.outcome]
   const others = hasField(reply.fields, 'x-cache') ? withoutFields(reply.fields, 'x-cache') : reply.fields
-  return { ...reply, fields: others.concat(own) }
+  return { ...reply, fields: others.concat(own), cacheStatus: status }
 }

@@ -1,4 +1,5 @@
 import type { Body } from '../support/bytes.ts'
+import type { CacheStatus } from './cache-status.ts'
 import type { Fields } from './fields.ts'
 
 /** Where a request is aimed. */
@@ -22,6 +23,8 @@ export interface Reply {
   readonly statusText?: string | undefined
   readonly fields: Fields
   readonly body: Body
+  /** What this cache wrote in Cache-Status. */
+  readonly cacheStatus?: CacheStatus | undefined
   /** The upstream itself authenticated the request, as middleware mounted after the cache does. */
   readonly authenticated?: boolean | undefined
   /** For a body that is being stored as it arrives: whether it was. */

@@ -42,7 +42,7 @@ export const methodOverride: (options?: MethodOverrideOptions) => Policy = defin
   ({ header, query, form, app }) => {
     const run: Policy = async (c, next) => {
       if (c.req.method !== 'POST') return next()
-      const { request, client, memo } = sceneOf(c)
+      const { request, client, memo, trail } = sceneOf(c)
       async function inForm(name: string): Promise<string[]> {
         const bytes = mediaType(headOf(c).fields) === 'application/x-www-form-urlencoded' && (await requestBytes(c, MB))
         return bytes ? new URLSearchParams(new TextDecoder().decode(bytes)).getAll(name) : []
@@ -62,6 +62,7 @@ export const methodOverride: (options?: MethodOverrideOptions) => Policy = defin
         fields: withoutFields(request.fields, header || ''),
         body: await bodyIn(c),
       }
+      if (trail) trail.isRerouted = true
       return toResponse(await sendInside(c, changed, { app, memo, cancellation: client.cancellation }))
     }
     return { run, reroutes: true }

@@ -169,7 +169,11 @@ export const rateLimit: (options: RateLimitOptions) => Policy = definePolicy('ra
 
   async function count(key: string, scene: Scene): Promise<Decision> {
     const take = takerFor(scene)
-    const failed = () => (onFailure === 'open' ? {} : { reply: problemDocument(UNAVAILABLE) })
+    const { trail } = scene
+    const failed = () => {
+      if (trail) trail.limit = 'failed'
+      return onFailure === 'open' ? {} : { reply: problemDocument(UNAVAILABLE) }
+    }
     const askedAt = Date.now()
     if (askedAt < restUntil) return failed()
     // Meanwhile this one request finds out whether it is back.
@@ -177,6 +181,7 @@ export const rateLimit: (options: RateLimitOptions) => Policy = definePolicy('ra
     try {
       const verdict = await take(key, 1)
       restUntil = 0
+      if (trail) trail.limit = verdict.allowed ? (trail.limit ?? 'allowed') : 'refused'
       return decide(verdict, scene)
     } catch (error) {
       // On Workers each key has an object of its own, so one that is slow says nothing of the rest.
