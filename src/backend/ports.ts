@@ -29,6 +29,8 @@ export interface Store {
   readonly name: string
   /** How many milliseconds a read may take. Default 500. */
   readonly deadline?: number | undefined
+  /** How many values this process has dropped from it to make room, if it is known. */
+  readonly evictions?: number | undefined
   /** Keys are 64 hexadecimal digits. A value past its `ttl` may still be returned. */
   get(key: string): Promise<Uint8Array | undefined>
   /**

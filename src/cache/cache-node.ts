@@ -135,7 +135,7 @@ export class CacheNode {
   }
 
   isEmpty(): boolean {
-    return this.memory.bytes + this.uncacheable.bytes === 0
+    return this.memory.usage.bytes + this.uncacheable.bytes === 0
   }
 
   #namesOf(urls: readonly Location[]): string[] {

@@ -34,8 +34,8 @@ export class MemoryTier {
     this.#clock = clock
   }
 
-  get bytes(): number {
-    return this.#entries.bytes
+  get usage(): Readonly<Pick<BoundedMap<unknown>, 'bytes' | 'count' | 'evictions'>> {
+    return this.#entries
   }
 
   /** The newest entry that answers this request, fresh or not. `loaded` stands in if the key has just been evicted. */

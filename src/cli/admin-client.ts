@@ -76,7 +76,7 @@ export async function callAdmin(flags: Flags<typeof ADMIN_FLAGS>, call: AdminCal
 
   const problem: unknown = await response.json().catch(() => undefined)
   const { code, detail } = v.is(problemSchema, problem) ? problem : { code: '', detail: 'is this the admin port?' }
-  if (code === 'no-value' || code === 'value-conflict') throw adminFailure(detail)
+  if (['no-value', 'value-conflict', 'not-collected'].includes(code ?? '')) throw adminFailure(detail)
   const advice: Record<number, string> = {
     401: 'refused the token; check FORESHORE_ADMIN_TOKEN and --data-dir',
     404: `has no ${route.split('/')[0]} route; start the gateway with a data directory or FORESHORE_ADMIN_TOKEN${route.startsWith('values') ? '' : ', and an origin'}`,

@@ -2,14 +2,14 @@ import type { ValueAccess } from '../admin/value-routes.ts'
 import type { Backend } from '../backend/ports.ts'
 import { Reach } from '../backend/reach.ts'
 import { partOf, useBackend } from '../backend/users.ts'
-import { TableService } from '../locks/table-service.ts'
+import { MeteredLocks } from '../insight/metrics/metered-locks.ts'
 import { SECOND } from '../support/units.ts'
 import { Replica } from '../values/replica.ts'
 import { valuesOver } from '../values/values.ts'
 
 /** The locks and live values that a server offers. */
 export interface Coordination {
-  readonly locks: TableService
+  readonly locks: MeteredLocks
   readonly values: ValueAccess
   /** Asks at most once a second, since anybody may call a probe. */
   canReachLocks(): Promise<boolean>
@@ -36,7 +36,7 @@ export function coordinate(backend: Backend, lockBackend: Backend, report: (erro
     }
   }
   return {
-    locks: new TableService(lockTable),
+    locks: new MeteredLocks(lockTable),
     values: { values, replica },
     canReachLocks() {
       if (!probe || performance.now() - probe.at > SECOND) probe = { at: performance.now(), result: ask() }

@@ -1,5 +1,6 @@
 import { setFlagsFromString } from 'node:v8'
 import { adminApi, type State, type Tokens } from '../admin/api.ts'
+import type { InsightAccess } from '../admin/insight-routes.ts'
 import type { Site } from '../admin/warm.ts'
 import type { Dispatch } from '../gateway/inbound.ts'
 import type { GatewayOptions } from '../gateway/options.ts'
@@ -16,6 +17,8 @@ import { errorLog } from './error-log.ts'
 import { LiveGateway, type Reloading } from './live-gateway.ts'
 import { nativeListen, RUNTIME } from './runtime.ts'
 import type { Settings } from './settings.ts'
+import { workerPeers } from './worker-peers.ts'
+import { isWorker } from './workers.ts'
 
 /** What is served. */
 export interface Service {
@@ -57,8 +60,8 @@ export async function startInstance(
     (await settings.openLockBackend?.()) ?? backend,
     report,
   )
-  const insight = new Insight({ peers: ALONE })
-  const gateway = service && new LiveGateway(service.gateway, backend, onError, insight.observers)
+  const insight = new Insight(settings.wanted, { backend, locks, peers: isWorker ? workerPeers() : ALONE })
+  const gateway = service && new LiveGateway(service.gateway, backend, onError, insight)
   const tls = service?.reloading?.config.tls
   const view = gateway && backend.coordinator.purgeLog.view
   const listeners: Listener[] = []
@@ -97,12 +100,26 @@ export async function startInstance(
       locate: locator(url, service),
       seesHttps: !!(tls ?? service.gateway.trustedProxies),
     }
-    const api = adminApi({ ...common, values, insight, cache: gateway && site && { purge: gateway.purge, site } })
+    const api = adminApi({
+      ...common,
+      values,
+      insight: accessTo(insight, service),
+      cache: gateway && site && { purge: gateway.purge, site },
+    })
     const admin = await open('--admin-port', fetchDispatch(api), { host: '127.0.0.1', port: settings.adminPort })
     return { url, adminPort: admin.port, stop }
   } catch (error) {
     await stop()
     throw error
+  }
+}
+
+function accessTo({ metrics, advice }: Insight, service: Service | undefined): InsightAccess {
+  return {
+    metrics: metrics ?? 'Nothing is counted, since the gateway was started with --no-metrics.',
+    advice: service
+      ? (advice ?? 'There is no advice, since the gateway was started with --no-advice.')
+      : 'There is no advice, since this is a lock service with no origin.',
   }
 }
 

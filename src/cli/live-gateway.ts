@@ -4,8 +4,8 @@ import type { Config, Loading } from '../config/load.ts'
 import { type Stamps, stampOf } from '../config/stamps.ts'
 import { createGateway, type Gateway, type Internals, internalsOf } from '../gateway/create-gateway.ts'
 import type { Dispatch } from '../gateway/inbound.ts'
-import type { Observer } from '../gateway/observer.ts'
 import type { GatewayOptions } from '../gateway/options.ts'
+import type { Insight } from '../insight/insight.ts'
 import type { Certificate } from '../runtimes/listening.ts'
 import { type ErrorHook, ForeshoreError } from '../support/errors.ts'
 import { SECOND } from '../support/units.ts'
@@ -24,7 +24,7 @@ export interface Reloading {
 export class LiveGateway {
   readonly #backend: Backend
   readonly #log: ErrorHook
-  readonly #observers: readonly Observer[]
+  readonly #insight: Insight
   #gateway: Gateway
   #internals: Internals
   #reloads = Promise.resolve()
@@ -32,8 +32,8 @@ export class LiveGateway {
   #stopListening = () => {}
   #isClosed = false
 
-  constructor(options: GatewayOptions, backend: Backend, log: ErrorHook, observers: readonly Observer[]) {
-    this.#observers = observers
+  constructor(options: GatewayOptions, backend: Backend, log: ErrorHook, insight: Insight) {
+    this.#insight = insight
     this.#backend = backend
     this.#log = log
     this.#gateway = this.#create(options)
@@ -84,7 +84,7 @@ export class LiveGateway {
     }
     const gateway = createGateway({ ...options, backend: this.#backend, onError })
     const internals = internalsOf(gateway) as Internals
-    for (const observer of this.#observers) internals.observe(observer)
+    this.#insight.watch(internals)
     internals.start(replaced)
     return gateway
   }

@@ -7,6 +7,7 @@ import { memorySize, whenCutOff } from '../backend/options.ts'
 import type { Backend } from '../backend/ports.ts'
 import { redisUrl } from '../backend/redis/address.ts'
 import { isListenHost } from '../config/listen-host.ts'
+import type { Wanted } from '../insight/insight.ts'
 import { check, port, shown, size, wholeNumber } from '../support/schema.ts'
 import { type Flags, usageError } from './command.ts'
 import { DEFAULT_ADMIN_PORT, tokenFromEnvironment } from './data-dir.ts'
@@ -20,6 +21,8 @@ export const SERVER_FLAGS = {
   'data-dir': 'text',
   'no-disk': 'switch',
   'memory-size': 'text',
+  'no-metrics': 'switch',
+  'no-advice': 'switch',
 } as const
 
 export const SERVER_FLAGS_HELP = `  --host ADDRESS         Address to listen on (default 127.0.0.1)
@@ -27,7 +30,9 @@ export const SERVER_FLAGS_HELP = `  --host ADDRESS         Address to listen on 
   --admin-port N         Port of the admin API, always on 127.0.0.1 (default ${DEFAULT_ADMIN_PORT})
   --data-dir DIR         Where its files are kept (default ${DEFAULT_DATA_DIR})
   --no-disk              Write nothing; the admin API then needs FORESHORE_ADMIN_TOKEN
-  --memory-size SIZE     Bound on the cache in memory (default 256MB)`
+  --memory-size SIZE     Bound on the cache in memory (default 256MB)
+  --no-metrics           Count nothing for /metrics, /stats and the dashboard
+  --no-advice            Do not watch the traffic for advice`
 
 export const BACKEND_FLAGS = {
   'disk-size': 'text',
@@ -53,6 +58,7 @@ export interface Settings {
   readonly givenToken: string | undefined
   readonly lockToken: string | undefined
   readonly workers: number
+  readonly wanted: Wanted
   /** For each process. */
   readonly memorySize: number
   readonly openBackend: () => Promise<Backend>
@@ -78,6 +84,7 @@ export function serverSettings(flags: Flags<typeof SERVER_FLAGS>): Settings {
     lockToken: tokenFromEnvironment('FORESHORE_LOCK_TOKEN'),
     locksAre: 'in memory only',
     workers: 1,
+    wanted: { metrics: !flags['no-metrics'], advice: !flags['no-advice'] },
     memorySize: inMemory,
     openBackend: async () => memory({ size: inMemory }),
   }

@@ -3,6 +3,7 @@ import { once } from 'node:events'
 import { type ErrorCode, ForeshoreError } from '../support/errors.ts'
 import { SECOND } from '../support/units.ts'
 import type { Instance } from './instance.ts'
+import { PeerHub } from './worker-peers.ts'
 
 /** A worker that lived less than ten times this is replaced only after a pause, so that a crash cannot spin. */
 const RESTART_PAUSE = SECOND
@@ -43,6 +44,7 @@ export async function startWorkers(count: number, { canReload }: { canReload: bo
   const workers = new Set<Worker>()
   const timers = new Set<NodeJS.Timeout>()
   const ready = new WeakSet<Worker>()
+  const hub = new PeerHub()
   let isRunning = false
   // One that is still starting has yet to read the config, and would die of the signal.
   const reload = () => [...workers].map((worker) => ready.has(worker) && worker.process.kill('SIGHUP'))
@@ -52,11 +54,13 @@ export async function startWorkers(count: number, { canReload }: { canReload: bo
     const worker = cluster.fork({ FORESHORE_WORKER: '1' })
     const startedAt = Date.now()
     workers.add(worker)
+    hub.add(worker)
     return new Promise((resolve, reject) => {
       const late = setTimeout(() => worker.process.kill('SIGKILL'), START_DEADLINE)
       // A message to a worker that has just died fails, and its exit says the same.
       worker.on('error', () => {})
-      worker.once('message', (greeting: Greeting) => {
+      worker.on('message', (greeting: Greeting) => {
+        if (!('url' in greeting || 'code' in greeting)) return
         clearTimeout(late)
         ready.add(worker)
         if ('url' in greeting) resolve(greeting)

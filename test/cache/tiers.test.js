@@ -46,9 +46,9 @@ describe('memory', () => {
     )
     for (let n = 1; n <= 5000; n++) await get(`/x?n=${n}`, { x: n })
     const node = CacheNode.of(backend)
-    expect(Math.min(node.memory.bytes, node.uncacheable.bytes)).toBeGreaterThan(0)
+    expect(Math.min(node.memory.usage.bytes, node.uncacheable.bytes)).toBeGreaterThan(0)
     clock.advance('25h')
-    expect([node.memory.bytes, node.uncacheable.bytes, node.flights.count]).toEqual([0, 0, 0])
+    expect([node.memory.usage.bytes, node.uncacheable.bytes, node.flights.count]).toEqual([0, 0, 0])
   })
 
   test('a flood of purges neither revives a purged entry nor empties the cache', async () => {

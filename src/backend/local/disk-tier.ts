@@ -43,6 +43,10 @@ export class DiskTier implements Store, BodyFiles {
     this.lists = { ...localLists(environment), holds: async (keys) => this.#shelf.holds(keys) }
   }
 
+  get evictions(): number {
+    return this.#shelf.evictions
+  }
+
   async get(key: string): Promise<Uint8Array | undefined> {
     const content = this.#shelf.get(key)
     if (!content || content instanceof Uint8Array) return content

@@ -61,6 +61,8 @@ export interface ShelfOptions {
  * read while in the older half of its queue moves to the end, which comes close to LRU with few writes.
  */
 export class Shelf {
+  /** By this process. */
+  evictions = 0
   readonly #environment: Environment
   readonly #options: ShelfOptions
   readonly #index
@@ -165,6 +167,7 @@ export class Shelf {
       const item = this.#item(id)
       if (item?.place === place && kindOf(item) === kind) this.#remove(id, item, totals, dropped)
       else queue.remove(place)
+      if (item && item.expiresAt > Date.now()) this.evictions++
       totals[kind].first = place + 1
     }
   }

@@ -16,6 +16,8 @@ const SLOT_OVERHEAD = 176
  * only once leave first, and a crawler does not push out what people use.
  */
 export class BoundedMap<Value> {
+  /** How many keys have been dropped to make room. */
+  evictions = 0
   readonly #capacity: number
   readonly #slots = new Map<string, Slot<Value>>()
   #bytes = 0
@@ -108,6 +110,7 @@ export class BoundedMap<Value> {
     // The hand starts over rather than rest on the newcomer, which has had no chance to be read yet.
     this.#hand = slot.newer === spared ? undefined : slot
     this.delete(slot.key)
+    this.evictions++
   }
 }
 

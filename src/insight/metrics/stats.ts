@@ -39,7 +39,7 @@ export interface Traffic {
   readonly hitRatio: number | null
   /** The share of requests that cost the origin none of its own, with background refreshes counted against it. */
   readonly originSaved: number | null
-  /** For all but hits: the `detail` of Cache-Status, or for a MISS its `fwd`. */
+  /** For all but hits: the `detail` of Cache-Status, or for MISS and REVALIDATED its `fwd`. */
   readonly reasons: Readonly<Record<string, number>>
   /** Hits, by the tier that had the entry. */
   readonly tiers: Readonly<Record<string, number>>

@@ -7,6 +7,8 @@ import { Cancellation } from '../../support/cancellation.ts'
 import { Replica } from '../../values/replica.ts'
 import { valuesOver } from '../../values/values.ts'
 
+const NOT_COLLECTED = 'An isolate sees only a little of the traffic, so Workers keep no counts or advice; use onEvent.'
+
 export interface Administered {
   readonly gateway: Gateway
   readonly internals: Internals
@@ -28,6 +30,7 @@ export async function administer(
     locks: new TableService(partOf(backend, 'locks')),
     values: { replica, values: valuesOver(table, replica, async () => {}) },
     cache: { purge: gateway.purge, site },
+    insight: { metrics: NOT_COLLECTED, advice: NOT_COLLECTED },
     async state() {
       await view?.settled()
       return view?.state === 'current' ? 'ready' : 'degraded'

@@ -1,0 +1,74 @@
+import type { Clock } from '../../support/clock.ts'
+import { MINUTE, SECOND } from '../../support/units.ts'
+import { type Distribution, Histogram } from './histogram.ts'
+import type { Window } from './stats.ts'
+import { summed } from './sums.ts'
+
+export const POINTS = 60
+export const STEPS: Readonly<Record<Window, number>> = { '5m': 5 * SECOND, '1h': MINUTE, '24h': 24 * MINUTE }
+const SHORTEST = STEPS['5m']
+
+export interface Period {
+  readonly hits: number
+  readonly originRequests: number
+  readonly latency: Distribution
+}
+
+/** For each window, its periods by when they began. Those are round times, so that processes agree on them. */
+export type Periods = Readonly<Record<Window, Readonly<Record<number, Period>>>>
+
+export const startOf = (time: number, step: number): number => time - (time % step)
+
+/** The recent past, for charts. It has no timer: a period is closed by whatever comes after it. */
+export class History {
+  readonly #clock: Clock
+  #closed: Periods = { '5m': {}, '1h': {}, '24h': {} }
+  #beganAt = 0
+  #hits = 0
+  #originRequests = 0
+  #latency = new Histogram()
+
+  constructor(clock: Clock) {
+    this.#clock = clock
+  }
+
+  addRequest(isHit: boolean, time: number, bucket: number): void {
+    this.#keepUp()
+    if (isHit) this.#hits++
+    this.#latency.add(time, bucket)
+  }
+
+  addOriginRequest(): void {
+    this.#keepUp()
+    this.#originRequests++
+  }
+
+  read(): Periods {
+    const open = { hits: this.#hits, originRequests: this.#originRequests, latency: this.#latency.read() }
+    const windows = Object.entries(STEPS).map(([window, step]) => {
+      const [periods, at] = [this.#closed[window as Window], startOf(this.#beganAt, step)]
+      const earlier = periods[at]
+      return [window, { ...periods, [at]: earlier ? summed([earlier, open]) : open }]
+    })
+    return recent(Object.fromEntries(windows), this.#clock.now())
+  }
+
+  #keepUp(): void {
+    const now = this.#clock.now()
+    if (now >= this.#beganAt && now < this.#beganAt + SHORTEST) return
+    this.#closed = this.read()
+    this.#beganAt = startOf(now, SHORTEST)
+    this.#hits = 0
+    this.#originRequests = 0
+    this.#latency = new Histogram()
+  }
+}
+
+/** Only the periods that are still in their windows. */
+export function recent(periods: Periods, now: number): Periods {
+  const windows = Object.entries(STEPS).map(([window, step]) => {
+    const isInside = ([at]: [string, Period]) => Math.abs(startOf(now, step) - Number(at)) < POINTS * step
+    return [window, Object.fromEntries(Object.entries(periods[window as Window]).filter(isInside))]
+  })
+  return Object.fromEntries(windows)
+}

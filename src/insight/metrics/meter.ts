@@ -1,0 +1,92 @@
+import type { PurgeRecord } from '../../backend/ports.ts'
+import type { Observer, RouteView, UpstreamFetch } from '../../gateway/observer.ts'
+import type { Trail } from '../../gateway/trail.ts'
+import { isRetrieval } from '../../http/message.ts'
+import type { Clock } from '../../support/clock.ts'
+import { bucketOf, type Distribution, Histogram } from './histogram.ts'
+import { History, type Periods } from './history.ts'
+import { isHit, type RouteCounts, RouteMeter, reasonOf } from './route-meter.ts'
+import { type Counts, OTHER, Tally } from './sums.ts'
+import { TopMisses } from './top-misses.ts'
+
+/** Names come from the config, but each reload can bring new ones. */
+const MAX_ROUTES = 1000
+const COUNTRY = /^[A-Z]{2}$/
+const COUNTRIES = 26 * 26
+
+export interface TrafficCounts {
+  readonly routes: Readonly<Record<string, RouteCounts>>
+  readonly countries: { readonly requests: Counts; readonly hits: Counts }
+  readonly purgeLag: Distribution
+  readonly history: Periods
+}
+
+/** Counts the traffic of one process. */
+export class Meter implements Observer {
+  readonly since: number
+  readonly misses: TopMisses
+  readonly #clock: Clock
+  readonly #routes = new Map<string, RouteMeter>()
+  readonly #countries = { requests: new Tally(COUNTRIES), hits: new Tally(COUNTRIES) }
+  readonly #purgeLag = new Histogram()
+  readonly #history: History
+
+  constructor(clock: Clock) {
+    this.since = clock.now()
+    this.misses = new TopMisses(clock)
+    this.#clock = clock
+    this.#history = new History(clock)
+  }
+
+  of({ name }: Pick<RouteView, 'name'>): RouteMeter {
+    const known = this.#routes.get(name)
+    if (known) return known
+    if (this.#routes.size >= MAX_ROUTES && name !== OTHER) return this.of({ name: OTHER })
+    const meter = new RouteMeter()
+    this.#routes.set(name, meter)
+    return meter
+  }
+
+  answered(trail: Trail): void {
+    if (trail.isRerouted) return
+    const { route, request, cacheStatus, duration, country } = trail
+    const bucket = bucketOf(duration)
+    const wasHit = isHit(cacheStatus)
+    this.of(route).answered(trail, bucket)
+    this.#history.addRequest(wasHit, duration, bucket)
+    if (country !== undefined && COUNTRY.test(country)) {
+      this.#countries.requests.add(country)
+      if (wasHit) this.#countries.hits.add(country)
+    }
+    if (!wasHit && cacheStatus.forward && isRetrieval(request.method) && route.settings?.cache) {
+      this.misses.add(route.name, reasonOf(cacheStatus), request.target)
+    }
+  }
+
+  ended(trail: Trail): void {
+    if (!trail.isRerouted) this.of(trail.route).ended(trail)
+  }
+
+  fetching({ trail }: UpstreamFetch): void {
+    this.of(trail.route).busy++
+  }
+
+  fetched(fetch: UpstreamFetch): void {
+    this.of(fetch.trail.route).fetched(fetch)
+    this.#history.addOriginRequest()
+  }
+
+  /** What the log held before this process began was not late, and a write's invalidation is no purge. */
+  purged({ at, batch }: PurgeRecord): void {
+    if (at >= this.since && batch === undefined) this.#purgeLag.add(Math.max(0, this.#clock.now() - at))
+  }
+
+  read(): TrafficCounts {
+    return {
+      routes: Object.fromEntries(Array.from(this.#routes, ([name, meter]) => [name, meter.read()])),
+      countries: { requests: this.#countries.requests.read(), hits: this.#countries.hits.read() },
+      purgeLag: this.#purgeLag.read(),
+      history: this.#history.read(),
+    }
+  }
+}

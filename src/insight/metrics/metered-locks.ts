@@ -1,0 +1,71 @@
+import type { Grant, Release, Terms } from '../../locks/service.ts'
+import { TableService } from '../../locks/table-service.ts'
+import { ForeshoreError } from '../../support/errors.ts'
+import { type Distribution, Histogram } from './histogram.ts'
+import { type Counts, Tally } from './sums.ts'
+
+const MAX_REMEMBERED = 1000
+
+export interface LockCounts {
+  readonly calls: Counts
+  /** How long each grant took. */
+  readonly waits: Distribution
+}
+
+/** Locks that count their calls, and remember what they granted, since a coordinator cannot list its locks. */
+export class MeteredLocks extends TableService {
+  readonly #calls = new Tally()
+  readonly #waits = new Histogram()
+  /** When each lease ends, with the latest grant or renewal last. */
+  readonly #leases = new Map<string, number>()
+
+  override async acquire(name: string, id: string, terms: Terms): Promise<Grant | undefined> {
+    const askedAt = this.clock.now()
+    const grant = await this.#counted(super.acquire(name, id, terms), (given) => (given ? 'granted' : 'busy'))
+    if (grant) this.#waits.add(this.clock.now() - askedAt)
+    return this.#remembered(name, grant)
+  }
+
+  override async renew(name: string, id: string, ttl: number | undefined): Promise<Grant | undefined> {
+    const grant = await this.#counted(super.renew(name, id, ttl), (given) => (given ? 'renewed' : 'lost'))
+    return this.#remembered(name, grant)
+  }
+
+  override async release(name: string, id: string): Promise<Release> {
+    const lease = this.#leases.get(name)
+    const result = await this.#counted(super.release(name, id), (each) => (each === 'not-held' ? 'lost' : 'released'))
+    // A waiter may have been granted it already.
+    if (result === 'released' && this.#leases.get(name) === lease) this.#leases.delete(name)
+    return result
+  }
+
+  read(): LockCounts {
+    return { calls: this.#calls.read(), waits: this.#waits.read() }
+  }
+
+  /** Latest first. Another process may have released any of them. */
+  maybeHeld(): string[] {
+    const now = this.clock.now()
+    return [...this.#leases].flatMap(([name, endsAt]) => (endsAt > now ? [name] : [])).reverse()
+  }
+
+  async #counted<Result>(call: Promise<Result>, labelOf: (result: Result) => string): Promise<Result> {
+    try {
+      const result = await call
+      this.#calls.add(labelOf(result))
+      return result
+    } catch (error) {
+      // A wait that its caller ended has not failed.
+      if (error instanceof ForeshoreError && error.code !== 'client-gone') this.#calls.add('failed')
+      throw error
+    }
+  }
+
+  #remembered(name: string, grant: Grant | undefined): Grant | undefined {
+    if (!grant) return undefined
+    this.#leases.delete(name)
+    this.#leases.set(name, grant.validUntil)
+    if (this.#leases.size > MAX_REMEMBERED) this.#leases.delete(this.#leases.keys().next().value as string)
+    return grant
+  }
+}

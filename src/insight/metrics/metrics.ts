@@ -1,0 +1,94 @@
+import type { Backend } from '../../backend/ports.ts'
+import { CacheNode } from '../../cache/cache-node.ts'
+import type { Internals } from '../../gateway/create-gateway.ts'
+import { systemClock, within } from '../../support/clock.ts'
+import { SECOND } from '../../support/units.ts'
+import type { Peers } from '../peers.ts'
+import { countOf } from './histogram.ts'
+import { Meter } from './meter.ts'
+import type { MeteredLocks } from './metered-locks.ts'
+import { prometheusText } from './prometheus.ts'
+import { combined, type Reading } from './reading.ts'
+import type { HeldLock, Stats, Window } from './stats.ts'
+import { statsOf } from './summary.ts'
+import { upstreamsOf } from './upstreams.ts'
+
+/** Each is a call to the coordinator. */
+const MAX_LISTED_LOCKS = 50
+const LOCKS_DEADLINE = SECOND
+
+export interface Metered {
+  readonly backend: Backend
+  readonly locks: MeteredLocks
+  readonly peers: Peers
+}
+
+/** The figures of a server, over all its processes. */
+export class Metrics {
+  readonly #meter: Meter
+  readonly #backend: Backend
+  readonly #locks: MeteredLocks
+  readonly #gather: () => Promise<Reading[]>
+  #gateway: Internals | undefined
+
+  constructor({ backend, locks, peers }: Metered) {
+    this.#meter = new Meter(backend.clock)
+    this.#backend = backend
+    this.#locks = locks
+    this.#gather = peers.share('metrics', () => this.#read())
+  }
+
+  /** Counts a gateway's traffic, and goes on from where the one that it replaces had got to. */
+  watch(gateway: Internals): void {
+    const meter = this.#meter
+    // The log outlasts every gateway, and forgets its followers when it closes.
+    if (!this.#gateway) this.#backend.coordinator.purgeLog.follow({ skipTo() {}, apply: (each) => meter.purged(each) })
+    this.#gateway = gateway
+    // A series that begins at zero loses none of its first requests to `rate`.
+    for (const route of gateway.routes) meter.of(route)
+    gateway.observe(meter)
+  }
+
+  async text(): Promise<string> {
+    return prometheusText(combined(await this.#gather()))
+  }
+
+  async stats(window: Window): Promise<Stats> {
+    const reading = combined(await this.#gather())
+    const held = await within(systemClock, LOCKS_DEADLINE, this.#held(reading.maybeHeld)).catch(() => undefined)
+    return statsOf(reading, { now: this.#backend.clock.now(), window, held: held ?? null })
+  }
+
+  #read(): Reading {
+    const [meter, gateway] = [this.#meter, this.#gateway]
+    const { memorySize, stores, coordinator } = this.#backend
+    const { bytes = 0, count: keys = 0, evictions = 0 } = gateway ? CacheNode.of(this.#backend).memory.usage : {}
+    const tiers = [{ name: 'memory', evictions }, ...stores].filter((tier) => tier.evictions !== undefined)
+    const traffic = meter.read()
+    return {
+      since: meter.since,
+      counts: {
+        ...traffic,
+        locks: this.#locks.read(),
+        evictions: Object.fromEntries(tiers.map((tier) => [tier.name, tier.evictions as number])),
+      },
+      levels: {
+        processes: 1,
+        cutOff: gateway && coordinator.purgeLog.view?.state === 'cut-off' ? 1 : 0,
+        memory: { bytes, capacity: gateway ? memorySize : 0, keys },
+        misses: meter.misses.read(),
+      },
+      purges: countOf(traffic.purgeLag),
+      upstreams: gateway ? upstreamsOf(gateway, meter) : [],
+      maybeHeld: this.#locks.maybeHeld().slice(0, MAX_LISTED_LOCKS),
+    }
+  }
+
+  async #held(names: readonly string[]): Promise<HeldLock[]> {
+    const asking = names.slice(0, MAX_LISTED_LOCKS).map(async (name) => {
+      const { fencingToken, expiresAt, waiters } = await this.#locks.status(name)
+      return fencingToken === undefined || expiresAt === undefined ? [] : [{ name, fencingToken, expiresAt, waiters }]
+    })
+    return (await Promise.all(asking)).flat().sort((a, b) => (a.name < b.name ? -1 : 1))
+  }
+}

@@ -1,0 +1,92 @@
+import type { UpstreamFetch } from '../../gateway/observer.ts'
+import type { Trail } from '../../gateway/trail.ts'
+import type { CacheStatus, Outcome } from '../../http/cache-status.ts'
+import { ForeshoreError } from '../../support/errors.ts'
+import { type Distribution, Histogram } from './histogram.ts'
+import { type Counts, Tally } from './sums.ts'
+
+export interface RouteCounts {
+  readonly outcomes: Readonly<Partial<Record<Outcome, OutcomeCounts>>>
+  readonly statuses: Counts
+  readonly collapsed: number
+  readonly bytes: { readonly cache: number; readonly origin: number }
+  readonly origin: { readonly latency: Distribution; readonly errors: Counts }
+  readonly limits: Counts
+}
+
+export interface OutcomeCounts {
+  readonly latency: Distribution
+  /** For hits, these are tiers. */
+  readonly reasons: Counts
+}
+
+const CLASSES = ['', '1xx', '2xx', '3xx', '4xx', '5xx']
+
+export const isHit = ({ outcome }: CacheStatus): boolean => outcome === 'HIT' || outcome === 'STALE'
+
+/** The `detail` of a reply that was just stored tells of its lifetime, and not of why it was fetched. */
+export function reasonOf({ outcome, forward, collapsed, detail }: CacheStatus): string {
+  if (outcome === 'MISS' || outcome === 'REVALIDATED') return forward ?? detail
+  return collapsed && !detail.startsWith('stale-') ? 'collapsed' : detail
+}
+
+/** The counts of one route. */
+export class RouteMeter {
+  /** Requests to its upstream that have no answer yet. */
+  busy = 0
+  /** Whether the last of them failed. */
+  isFailing: boolean | undefined = undefined
+  readonly #outcomes = new Map<Outcome, { latency: Histogram; reasons: Tally }>()
+  readonly #statuses = new Tally()
+  readonly #limits = new Tally()
+  readonly #originErrors = new Tally()
+  readonly #originLatency = new Histogram()
+  #collapsed = 0
+  #cacheBytes = 0
+  #originBytes = 0
+
+  answered({ cacheStatus, duration, status, limit }: Trail, bucket: number): void {
+    const { latency, reasons } = this.#outcomes.get(cacheStatus.outcome) ?? this.#open(cacheStatus.outcome)
+    latency.add(duration, bucket)
+    reasons.add(reasonOf(cacheStatus))
+    this.#statuses.add(CLASSES[Math.floor(status / 100)] ?? '5xx')
+    if (cacheStatus.collapsed) this.#collapsed++
+    if (limit) this.#limits.add(limit)
+  }
+
+  ended({ cacheStatus, bytes }: Trail): void {
+    if (isHit(cacheStatus) || cacheStatus.outcome === 'REVALIDATED') this.#cacheBytes += bytes
+    else if (cacheStatus.forward) this.#originBytes += bytes
+  }
+
+  fetched({ reply, error, duration }: UpstreamFetch): void {
+    this.busy--
+    this.#originLatency.add(duration)
+    const code = error instanceof ForeshoreError ? error.code : 'handler-failed'
+    // A client that left says nothing of the origin.
+    if (!reply && code === 'client-gone') return
+    this.isFailing = !reply || reply.status >= 500
+    if (this.isFailing) this.#originErrors.add(reply ? '5xx' : code)
+  }
+
+  read(): RouteCounts {
+    const outcomes = Array.from(this.#outcomes, ([outcome, { latency, reasons }]) => [
+      outcome,
+      { latency: latency.read(), reasons: reasons.read() },
+    ])
+    return {
+      outcomes: Object.fromEntries(outcomes),
+      statuses: this.#statuses.read(),
+      collapsed: this.#collapsed,
+      bytes: { cache: this.#cacheBytes, origin: this.#originBytes },
+      origin: { latency: this.#originLatency.read(), errors: this.#originErrors.read() },
+      limits: this.#limits.read(),
+    }
+  }
+
+  #open(outcome: Outcome): { latency: Histogram; reasons: Tally } {
+    const counts = { latency: new Histogram(), reasons: new Tally() }
+    this.#outcomes.set(outcome, counts)
+    return counts
+  }
+}

@@ -1,0 +1,51 @@
+/** Numbers by name, to any depth. What is absent counts as zero. */
+interface Sums {
+  readonly [name: string]: number | Sums | undefined
+}
+
+export type Counts = Readonly<Record<string, number>>
+
+/** Adds them up, name by name. */
+export function summed<Part extends object>(parts: readonly Part[]): Part {
+  const members = new Map<string, (number | Sums)[]>()
+  for (const part of parts) {
+    for (const [name, value] of Object.entries(part as Sums)) {
+      if (value === undefined) continue
+      if (!members.get(name)?.push(value)) members.set(name, [value])
+    }
+  }
+  const totals = Array.from(members, ([name, values]) => [
+    name,
+    typeof values[0] === 'number' ? total(values as number[]) : summed(values as Sums[]),
+  ])
+  return Object.fromEntries(totals)
+}
+
+export function total(numbers: Iterable<number>): number {
+  let sum = 0
+  for (const number of numbers) sum += number
+  return sum
+}
+
+export const OTHER = '(other)'
+
+/** Counts by label. Past `limit` labels, new ones count as one. */
+export class Tally {
+  readonly #cells = new Map<string, { count: number }>()
+  readonly #limit: number
+
+  constructor(limit = 64) {
+    this.#limit = limit
+  }
+
+  add(label: string): void {
+    const cell = this.#cells.get(label)
+    if (cell) cell.count++
+    else if (this.#cells.size < this.#limit || label === OTHER) this.#cells.set(label, { count: 1 })
+    else this.add(OTHER)
+  }
+
+  read(): Counts {
+    return Object.fromEntries(Array.from(this.#cells, ([label, { count }]) => [label, count]))
+  }
+}

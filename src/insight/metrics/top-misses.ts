@@ -1,0 +1,58 @@
+import type { Clock } from '../../support/clock.ts'
+import { MINUTE } from '../../support/units.ts'
+import { shownPath } from '../shown-path.ts'
+import type { Miss } from './stats.ts'
+import { type Counts, summed } from './sums.ts'
+
+const COUNTERS = 256
+const GENERATION = 10 * MINUTE
+
+/**
+ * The commonest misses of the last ten to twenty minutes, by the Misra-Gries summary: when the counters are all taken,
+ * each loses one. Any path with more than a 257th of the misses is kept, however many others there are.
+ */
+export class TopMisses {
+  readonly #clock: Clock
+  #generation = 0
+  #current = new Map<string, number>()
+  #previous = new Map<string, number>()
+
+  constructor(clock: Clock) {
+    this.#clock = clock
+  }
+
+  add(route: string, reason: string, target: string): void {
+    this.#keepUp()
+    const counts = this.#current
+    const key = `${reason} ${shownPath(target)} ${route}`
+    const count = counts.get(key)
+    if (count !== undefined || counts.size < COUNTERS) {
+      counts.set(key, (count ?? 0) + 1)
+      return
+    }
+    for (const [other, left] of counts) {
+      if (left > 1) counts.set(other, left - 1)
+      else counts.delete(other)
+    }
+  }
+
+  read(): Counts {
+    this.#keepUp()
+    return summed([Object.fromEntries(this.#previous), Object.fromEntries(this.#current)])
+  }
+
+  #keepUp(): void {
+    const generation = Math.floor(this.#clock.now() / GENERATION)
+    if (generation === this.#generation) return
+    this.#previous = generation === this.#generation + 1 ? this.#current : new Map()
+    this.#current = new Map()
+    this.#generation = generation
+  }
+}
+
+export function missesIn(counts: Counts): Miss[] {
+  return Object.entries(counts).map(([key, count]) => {
+    const [reason = '', path = '', ...route] = key.split(' ')
+    return { route: route.join(' '), path, reason, count }
+  })
+}

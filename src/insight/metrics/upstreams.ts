@@ -1,0 +1,51 @@
+import type { Internals } from '../../gateway/create-gateway.ts'
+import type { Member } from '../../gateway/upstream/member.ts'
+import type { Address } from '../../http/message.ts'
+import type { Meter } from './meter.ts'
+import type { UpstreamHealth } from './stats.ts'
+
+type State = UpstreamHealth['state']
+
+const WORST_FIRST: readonly State[] = ['down', 'open', 'failing', 'up', 'drained', 'unknown']
+
+/** Without its path, which may hold a key. */
+const shown = ({ scheme, host }: Address) => `${scheme}://${host}`
+
+export function upstreamsOf({ routes, pools }: Internals, meter: Meter): UpstreamHealth[] {
+  return routes.flatMap((view): UpstreamHealth[] => {
+    const upstream = view.settings?.upstream
+    if (upstream === undefined) return []
+    const { busy, isFailing } = meter.of(view)
+    const seen = isFailing === undefined ? 'unknown' : isFailing ? 'failing' : 'up'
+    const route = view.name
+    if (typeof upstream === 'function') return [{ route, target: 'handler', state: seen, busy }]
+    if (!('targets' in upstream)) return [{ route, target: shown(upstream), state: seen, busy }]
+    const pool = pools.find(({ stable }) => stable[0]?.settings === upstream.targets[0])
+    const members = pool ? [...pool.stable, ...pool.canaries] : []
+    return members.map((member) => ({
+      route,
+      target: shown(member.settings.url),
+      state: troubleOf(member) ?? (members.length === 1 && isFailing ? 'failing' : 'up'),
+      busy: member.condition.busy,
+    }))
+  })
+}
+
+function troubleOf({ settings, condition }: Member): State | undefined {
+  if (settings.weight === 0) return 'drained'
+  if (!condition.isHealthy) return 'down'
+  if (condition.openUntil !== undefined) return 'open'
+  return condition.failures > 0 ? 'failing' : undefined
+}
+
+/** One row for each target of each route, as the process that thinks worst of it sees it. Trouble comes first. */
+export function mergedUpstreams(rows: readonly UpstreamHealth[]): UpstreamHealth[] {
+  const rank = ({ state }: UpstreamHealth) => WORST_FIRST.indexOf(state)
+  const merged = new Map<string, UpstreamHealth>()
+  for (const row of rows.toSorted((a, b) => rank(a) - rank(b))) {
+    const key = `${row.target} ${row.route}`
+    const worst = merged.get(key)
+    merged.set(key, worst ? { ...worst, busy: worst.busy + row.busy } : row)
+  }
+  return [...merged.values()]
+}
