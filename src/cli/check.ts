@@ -8,6 +8,7 @@ import { traitsOf } from '../gateway/policy.ts'
 import { urlOf } from '../http/address.ts'
 import { shown } from '../support/schema.ts'
 import { type Command, parseFlags, usageError } from './command.ts'
+import { table } from './terminal.ts'
 
 export const check: Command = {
   help: `Usage: foreshore check [FILE] [flags]
@@ -84,18 +85,7 @@ function tableOf(rows: ReturnType<typeof rowOf>[]): string {
       row.policies.join(', ') || '-',
     ]),
   ]
-  const widths = cells.reduce(
-    (most, line) => line.map((cell, i) => Math.max(cell.length, most[i] ?? 0)),
-    [] as number[],
-  )
-  return cells
-    .map((line) =>
-      line
-        .map((cell, i) => cell.padEnd(widths[i] ?? 0))
-        .join('  ')
-        .trimEnd(),
-    )
-    .join('\n')
+  return table(cells).join('\n')
 }
 
 /** Only the plain cases. A route that is hidden is most often one with policies, put after a broad one. */

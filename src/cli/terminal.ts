@@ -1,0 +1,78 @@
+// Text for a terminal: safe, aligned, and coloured only where colour is wanted.
+
+import { stripVTControlCharacters } from 'node:util'
+
+const CODES = { bold: [1, 22], dim: [2, 22], red: [31, 39], green: [32, 39], yellow: [33, 39], cyan: [36, 39] } as const
+const NARROWEST = 40
+const WIDEST = 110
+const WIDTH_OF_A_FILE = 100
+const GAP = '  '
+
+export type Colour = keyof typeof CODES
+
+/** Each colour is a function of text. `width` is the column at which to wrap. */
+export type Terminal = Readonly<Record<Colour, (text: string) => string>> & { readonly width: number }
+
+export function terminalOf(
+  stream: { readonly isTTY?: boolean; readonly columns?: number } = process.stdout,
+  env: Readonly<Record<string, string | undefined>> = process.env,
+): Terminal {
+  const hasColour = stream.isTTY === true && !env.NO_COLOR && env.TERM !== 'dumb'
+  const paints = Object.entries(CODES).map(([name, [on, off]]) => [
+    name,
+    (text: string) => (hasColour && text ? `\x1b[${on}m${text}\x1b[${off}m` : text),
+  ])
+  const width = Math.max(NARROWEST, Math.min((stream.isTTY && stream.columns) || WIDTH_OF_A_FILE, WIDEST))
+  return { ...Object.fromEntries(paints), width }
+}
+
+/** Others' text, with an escape in place of whatever could move the cursor, begin a line or reverse the text. */
+export function safe(text: string): string {
+  return text.replace(/[\p{Cc}\p{Bidi_Control}\u2028\u2029]/gu, (character) => {
+    const code = character.charCodeAt(0).toString(16)
+    return code.length > 2 ? `\\u${code.padStart(4, '0')}` : `\\x${code.padStart(2, '0')}`
+  })
+}
+
+function widthOf(text: string): number {
+  return [...stripVTControlCharacters(text)].length
+}
+
+/** Breaks at spaces. A word that is too long, such as a URL, stays whole, so that it can be copied. */
+export function wrap(text: string, width: number): string[] {
+  const lines: string[] = []
+  for (const word of text.split(' ')) {
+    const last = lines.at(-1)
+    if (last !== undefined && widthOf(last) + 1 + widthOf(word) <= width) lines[lines.length - 1] = `${last} ${word}`
+    else lines.push(word)
+  }
+  return lines
+}
+
+export function indented(lines: readonly string[], by = 2): string[] {
+  return lines.map((line) => line && ' '.repeat(by) + line)
+}
+
+export interface Layout {
+  /** The columns, from 0, that hold numbers. */
+  readonly alignRight?: readonly number[]
+  /** The last column wraps so that the table fits in this. */
+  readonly width?: number
+}
+
+/** Rows as lines, with their columns aligned. Cells may be coloured. */
+export function table(rows: readonly (readonly string[])[], { alignRight = [], width }: Layout = {}): string[] {
+  const count = Math.max(0, ...rows.map((row) => row.length))
+  const widths = Array.from({ length: count }, (_, i) => Math.max(...rows.map((row) => widthOf(row[i] ?? ''))))
+  const margin = widths.slice(0, -1).reduce((sum, each) => sum + each + GAP.length, 0)
+  const padded = (cell: string, i: number) => {
+    const room = ' '.repeat(Math.max(0, (widths[i] ?? 0) - widthOf(cell)))
+    return alignRight.includes(i) ? room + cell : cell + room
+  }
+  return rows.flatMap((row) => {
+    const last = row[count - 1] ?? ''
+    const [first = '', ...rest] = width === undefined ? [last] : wrap(last, Math.max(width - margin, NARROWEST / 2))
+    const cells = widths.map((_, i) => padded(i === count - 1 ? first : (row[i] ?? ''), i))
+    return [cells.join(GAP).trimEnd(), ...indented(rest, margin)]
+  })
+}
