@@ -185,6 +185,14 @@ describe.each([BUN, DENO])('$name', (runtime) => {
       expect((await fetch('/a')).headers.get('x-cache')).toBe('MISS')
     })
 
+    test("another connection's reset does not spoil a body with no length", async () => {
+      const { origin, send } = await startProxy()
+      origin.reply('/reset', { reset: true })
+      origin.raw('/whole', ({ socket }) => socket.end('HTTP/1.1 200 OK\r\nCache-Control: no-store\r\n\r\ntide'))
+      const replies = await Promise.all(times(100, (n) => send(`/${n % 2 ? 'whole' : 'reset'}?${n}`)))
+      expect(replies.filter(({ body }) => body === 'tide')).toHaveLength(50)
+    })
+
     test('an early refusal reaches a client that is still sending', async () => {
       const { origin, wire } = await startProxy()
       origin.raw('/a', (_, response) => response.writeHead(413, { 'Content-Length': 2 }).end('no'))

@@ -25,13 +25,18 @@ export function watchingSockets(connector: buildConnector.connector): buildConne
 type Done = (error?: Error | null) => void
 
 function watch(socket: Socket): void {
-  // Listeners run in order, and undici's come after this one.
+  // Listeners run in order, and undici's come between these two. A microtask would clear it too late on Deno, which
+  // handles the events of many sockets in one go.
   socket.on('error', (error) => {
-    failure = error
-    queueMicrotask(() => {
+    if (socket.destroyed) failure = error
+  })
+  const { _destroy: destroy } = socket
+  socket._destroy = (error, done) => {
+    socket.once('error', () => {
       failure = undefined
     })
-  })
+    destroy.call(socket, error, done)
+  }
 
   // An origin that refuses an upload replies and closes. A failed write would destroy the socket with that reply
   // unread, so the failure is left for the reading side to find.
