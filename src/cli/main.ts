@@ -11,6 +11,7 @@ const COMMANDS = new Map<string, () => Promise<Command>>([
   ['check', async () => (await import('./check.ts')).check],
   ['purge', async () => (await import('./purge.ts')).purge],
   ['warm', async () => (await import('./warm.ts')).warm],
+  ['stats', async () => (await import('./stats.ts')).stats],
   ['lock', async () => (await import('./lock.ts')).lock],
   ['values', async () => (await import('./values.ts')).values],
 ])
@@ -25,6 +26,7 @@ An exact HTTP cache in front of any origin.
   check    Check a config, and print its routes
   purge    Purge replies from a running gateway
   warm     Fill a running gateway's cache from a list or a sitemap
+  stats    Print a running gateway's hit ratio, latency and top misses
   lock     Run a command under a lock
   values   Read, write and watch live values
 

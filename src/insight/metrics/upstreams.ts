@@ -22,10 +22,12 @@ export function upstreamsOf({ routes, pools }: Internals, meter: Meter): Upstrea
     if (!('targets' in upstream)) return [{ route, target: shown(upstream), state: seen, busy }]
     const pool = pools.find(({ stable }) => stable[0]?.settings === upstream.targets[0])
     const members = pool ? [...pool.stable, ...pool.canaries] : []
+    // A pool does not hold a 5xx against a target that has no stand-in.
+    const isAlone = members.filter(({ settings }) => settings.weight > 0).length === 1
     return members.map((member) => ({
       route,
       target: shown(member.settings.url),
-      state: troubleOf(member) ?? (members.length === 1 && isFailing ? 'failing' : 'up'),
+      state: troubleOf(member) ?? (isAlone && isFailing ? 'failing' : 'up'),
       busy: member.condition.busy,
     }))
   })
