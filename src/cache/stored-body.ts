@@ -6,17 +6,18 @@ import { ForeshoreError } from '../support/errors.ts'
 import type { Entry } from './entry.ts'
 import { asStream, type Refetch } from './feed.ts'
 import { forget } from './keeping.ts'
-import { ask } from './upstream.ts'
 import type { Visit } from './visit.ts'
+import { askUpstream } from './witness.ts'
 
 const IDENTIFYING_FIELDS = ['etag', 'last-modified', 'content-length', 'content-encoding', 'content-type']
 
 /** The client already has the head of `entry`, so only a reply that would have the same head can continue it. */
-export function refetcher({ engine, request, upstream, caller }: Visit, entry: Entry): Refetch {
+export function refetcher(visit: Visit, entry: Entry): Refetch {
+  const { request, upstream, caller } = visit
   return async () => {
     if (upstream.once) throw incompleteBody('the rest of it could not be fetched again')
     const whole = { ...request, fields: fillFields(request.fields, undefined) }
-    const reply = await ask(upstream, whole, { cancellation: caller.cancellation }, engine.deadline)
+    const reply = await askUpstream(visit, whole, { cancellation: caller.cancellation })
     // A stored reply has a length even if the origin sent none.
     const agrees = (name: string) =>
       getField(reply.fields, name) === getField(entry.fields, name) ||

@@ -21,7 +21,11 @@ export function commandFor(script: string): string[] {
   return [process.execPath, ...(RUNTIME === 'Deno' ? ['run', '--allow-all'] : []), script]
 }
 
-/** For after a drain. Deno cannot close the connection of a client that has stopped reading, and would wait for it. */
+/**
+ * For after a drain. Deno cannot close the connection of a client that has stopped reading, and would wait for it. Any
+ * runtime would wait for a pipe that the access log has filled.
+ */
 export function exitDespiteConnections(): void {
-  if (RUNTIME === 'Deno') systemClock.after(SECOND, () => process.exit(), { background: true })
+  const isStuck = () => RUNTIME === 'Deno' || process.stdout.writableLength > 0
+  systemClock.after(SECOND, () => isStuck() && process.exit(), { background: true })
 }

@@ -1,6 +1,7 @@
 import { findConfig } from '../config/find.ts'
 import type { Loading } from '../config/load.ts'
-import { trustedProxiesSchema } from '../gateway/options.ts'
+import { logFormat } from '../gateway/observers/access-log-options.ts'
+import { type GatewayOptions, trustedProxiesSchema } from '../gateway/options.ts'
 import { originSchema } from '../gateway/upstream/options.ts'
 import { urlOf } from '../http/address.ts'
 import { check, positiveDuration, shown } from '../support/schema.ts'
@@ -24,6 +25,8 @@ const FLAGS = {
   watch: 'switch',
   'origin-timeout': 'text',
   'trusted-proxies': 'text',
+  'access-log': 'switch',
+  'log-format': 'text',
   ...SERVER_FLAGS,
   ...BACKEND_FLAGS,
 } as const
@@ -32,6 +35,8 @@ const FLAGS = {
 const CACHE_FLAGS = [
   'origin-timeout',
   'trusted-proxies',
+  'access-log',
+  'log-format',
   'memory-size',
   'disk-size',
   'max-object-size',
@@ -49,6 +54,8 @@ it is a lock service: --host and --port then have the lock routes, which FORESHO
   --origin URL           The site or API to put the cache in front of
   --origin-timeout TIME  How long it may take to begin a reply (default 30s)
   --trusted-proxies LIST Addresses or ranges, with commas, whose X-Forwarded fields are believed
+  --access-log           Print a line for each request: text on a terminal, and JSON otherwise
+  --log-format FORMAT    The same, as text or json wherever it goes
 ${SERVER_FLAGS_HELP}
 ${BACKEND_FLAGS_HELP}
 
@@ -87,7 +94,19 @@ function serviceOf(flags: Flags<typeof FLAGS>): Service | undefined {
   if (originTimeout !== undefined) check(positiveDuration, originTimeout, { root: '--origin-timeout' })
   const trustedProxies = flags['trusted-proxies']?.split(',').map((range) => range.trim())
   check(trustedProxiesSchema, trustedProxies, { root: '--trusted-proxies' })
-  return originService(origin, { originTimeout, trustedProxies })
+  return logging(flags)(originService(origin, { originTimeout, trustedProxies }))
+}
+
+/** Turns the access log on if a flag says so, with any settings that a config has for it. */
+function logging(flags: Flags<typeof FLAGS>) {
+  const given = flags['log-format']
+  const chosen = given && { format: check(logFormat, given, { root: '--log-format' }) }
+  return <Holder extends { readonly gateway: GatewayOptions }>(holder: Holder): Holder => {
+    if (!flags['access-log'] && !chosen) return holder
+    const { accessLog } = holder.gateway
+    const own = typeof accessLog === 'object' ? accessLog : {}
+    return { ...holder, gateway: { ...holder.gateway, accessLog: { ...own, ...chosen } } }
+  }
 }
 
 /** Flags outrank the file. */
@@ -95,10 +114,12 @@ async function fromConfig(file: string, given: Flags<typeof FLAGS>): Promise<{ s
   const misplaced = (['origin', 'origin-timeout', 'trusted-proxies'] as const).find((name) => given[name] !== undefined)
   if (misplaced) throw usageError(`--${misplaced} does not go with a config; put it in ${file}`)
   const { loadConfig } = await import('../config/load.ts')
-  const config = await loadConfig(file)
+  const withLog = logging(given)
+  const load = (loading?: Loading) => loadConfig(file, loading).then(withLog)
+  const config = await load()
   const service = {
     gateway: config.gateway,
-    reloading: { config, load: (loading: Loading) => loadConfig(file, loading), isWatched: !!given.watch },
+    reloading: { config, load, isWatched: !!given.watch },
   }
   const flags = { ...config.flags, ...given }
   if (given['no-disk'] && !given['data-dir']) delete flags['data-dir']

@@ -20,6 +20,9 @@ import { AMBIGUOUS, isGuarded, skipsPolicies } from './detours.ts'
 import { dashed, forwarded, trustTest, withoutSpellings } from './forwarding.ts'
 import type { Client, Dispatch } from './inbound.ts'
 import { NO_ROUTE, type Observer, type RouteView, routeName } from './observer.ts'
+import { accessLogger } from './observers/access-log.ts'
+import { eventTeller } from './observers/events.ts'
+import { tracing } from './observers/tracing.ts'
 import { checkGateway, type GatewayOptions, type RouteSettings } from './options.ts'
 import { withPolicies } from './policies.ts'
 import { allTraits, type Scene, traitsOf } from './policy.ts'
@@ -27,6 +30,7 @@ import { behindPolicies, type Inner, noRoute } from './route.ts'
 import { createRouter } from './router.ts'
 import { Services } from './services.ts'
 import { Trail } from './trail.ts'
+import type { OnTarget } from './upstream/member.ts'
 import { Origins } from './upstream/origins.ts'
 import type { Pool } from './upstream/pool.ts'
 import { Via } from './via.ts'
@@ -36,7 +40,7 @@ export interface Gateway {
   fetch(request: Request, env?: unknown, ctx?: unknown): Promise<Response>
   /** Reaches everything on the same backend. Rejects if the purge could not be recorded. */
   purge(options: PurgeOptions): Promise<PurgeResult>
-  /** Ends any exchange with an origin, and closes the backend unless another cache or gateway is using it. */
+  /** Ends any exchange with an origin, flushes the access log, and closes the backend unless something else is using it. */
   close(): Promise<void>
 }
 
@@ -78,7 +82,8 @@ const LOOP = { status: 508, code: 'loop', detail: 'The request came back to a ga
  * export default createGateway({ routes: [{ path: '/*', upstream: 'https://api.example.com' }] })
  */
 export function createGateway(options: GatewayOptions): Gateway {
-  const { routes, policies, trustedProxies, backend = byDefault(memory()), onError } = checkGateway(options)
+  const settings = checkGateway(options)
+  const { routes, policies, trustedProxies, backend = byDefault(memory()), onError } = settings
   const report = reporter(onError)
   const isTrusted = trustTest(trustedProxies)
   const via = new Via()
@@ -128,16 +133,13 @@ export function createGateway(options: GatewayOptions): Gateway {
     if (policies.length + own.length === 0) return (request, client, trail) => inner(request, client, undefined, trail)
     const rank = (policy: unknown) => (traitsOf(policy)?.reroutes ? 0 : 1)
     const play = withPolicies({ path, policies: [...policies, ...own].sort((a, b) => rank(a) - rank(b)), inner, fail })
-    return (request, client, trail) => {
-      const memo = client.memo ?? new Map()
-      if (trail && !trail.parent) memo.set(Trail, trail)
-      return play({ request, client, services, memo, trail })
-    }
+    return (request, client, trail) => play({ request, client, services, memo: client.memo ?? new Map(), trail })
   }
 
   const ways = routes.map((each) => {
     services.register(JSON.stringify([each.host, each.path, each.methods]), each.policies)
-    const inner = behindPolicies(each, { services, origins, pools, ownCookies, fail })
+    const onTarget: OnTarget = (target, state) => events?.targetChanged(routeName(each), target, state)
+    const inner = behindPolicies(each, { services, origins, pools, ownCookies, fail, onTarget })
     const { path, host, methods, policies: own } = each
     const view = { name: routeName(each), settings: each }
     // Spelt out, so that all routes have one shape.
@@ -157,7 +159,14 @@ export function createGateway(options: GatewayOptions): Gateway {
   }
 
   const leave = CacheNode.of(backend).join(report)
+  const { accessLog, tracer, onEvent } = settings
+  const log = accessLog ? accessLogger(accessLog, { isTrusted, report }) : undefined
+  const events = onEvent && eventTeller(onEvent, { backend, isTrusted, report })
+  for (const observer of [tracer && tracing(tracer, isTrusted), log, events])
+    if (observer) listeners.observers.push(observer)
+
   function retire(): Promise<void> {
+    events?.stop()
     for (const pool of pools) pool.stop()
     services.close()
     return leave()
@@ -187,7 +196,7 @@ export function createGateway(options: GatewayOptions): Gateway {
       return toClient(reply, client.cancellation)
     },
     purge: async (purge) => CacheNode.of(backend).purge(parsePurge(purge)),
-    close: () => origins.close().finally(retire),
+    close: () => origins.close().finally(retire).finally(log?.flush),
   }
   const start = (replaced?: Internals) => {
     for (const pool of pools) pool.inherit(replaced?.pools ?? [])

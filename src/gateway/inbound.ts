@@ -1,6 +1,7 @@
 import type { Context } from 'hono'
 import type { Caller } from '../cache/upstream.ts'
 import type { HttpRequest, Reply } from '../http/message.ts'
+import type { Trail } from './trail.ts'
 
 /** What a runtime adapter knows of a request beside its message. */
 export interface Client extends Caller {
@@ -10,6 +11,8 @@ export interface Client extends Caller {
   readonly country?: string | undefined
   /** For a request that a policy has made: what it shares with the one that it was made for. */
   readonly memo?: Map<object, unknown> | undefined
+  /** The trail of that one, if the gateway has observers. */
+  readonly madeFor?: Trail | undefined
   /** What policies that ran without a context have set. */
   readonly variables?: Readonly<Record<string, string>> | undefined
   readonly httpVersion?: string | undefined

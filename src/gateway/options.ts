@@ -8,6 +8,9 @@ import { hostPattern } from '../http/host-pattern.ts'
 import { rangeList } from '../http/ip.ts'
 import type { ErrorHook } from '../support/errors.ts'
 import { byKind, callback, check, flawError, listOf, options, text } from '../support/schema.ts'
+import { type AccessLogOptions, accessLogSchema } from './observers/access-log-options.ts'
+import type { GatewayEvent } from './observers/events.ts'
+import { type Tracer, tracerSchema } from './observers/open-telemetry.ts'
 import { newRouter } from './path-index.ts'
 import { allTraits, traitsOf } from './policy.ts'
 import { decodedPath } from './router.ts'
@@ -43,6 +46,12 @@ export interface GatewayOptions {
   trustedProxies?: readonly string[]
   /** Hears of every failure of an origin, handler or policy. Default `console.error`. */
   onError?: ErrorHook
+  /** Writes a line for each request to standard output. */
+  accessLog?: boolean | AccessLogOptions
+  /** An OpenTelemetry tracer, which gets a span for each request and each fetch. */
+  tracer?: Tracer
+  /** Hears of requests, fetches, purges, refusals by a rate limit, and changes in a pool. No reply waits for it. */
+  onEvent?: (event: GatewayEvent) => unknown
 }
 
 function compiles(pattern: string): boolean {
@@ -93,6 +102,9 @@ export function gatewayEntries<Policy extends v.GenericSchema>(policy: Policy) {
     basePath: v.optional(basePath, ''),
     policies: v.optional(listOf(policy), []),
     trustedProxies: trustedProxiesSchema,
+    accessLog: v.optional(accessLogSchema),
+    tracer: v.optional(tracerSchema),
+    onEvent: v.optional(callback<NonNullable<GatewayOptions['onEvent']>>()),
     ...hostEntries,
   }
 }

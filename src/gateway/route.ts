@@ -18,6 +18,7 @@ import type { Scene } from './policy.ts'
 import type { Place } from './regions.ts'
 import type { Services } from './services.ts'
 import type { Trail } from './trail.ts'
+import type { OnTarget } from './upstream/member.ts'
 import type { PoolSettings } from './upstream/options.ts'
 import type { Origins } from './upstream/origins.ts'
 import { Pool } from './upstream/pool.ts'
@@ -33,6 +34,7 @@ export interface Surroundings {
   readonly pools: Pool[]
   readonly ownCookies: ReadonlySet<string>
   readonly fail: (error: unknown, scene?: Scene) => Reply
+  readonly onTarget: OnTarget
 }
 
 export const noRoute: Inner = () =>
@@ -41,7 +43,7 @@ export const noRoute: Inner = () =>
 /** A route's cache and upstream. One that does not cache still invalidates what other routes have stored. */
 export function behindPolicies(
   route: RouteSettings,
-  { services, origins, pools, ownCookies, fail }: Surroundings,
+  { services, origins, pools, ownCookies, fail, onTarget }: Surroundings,
 ): Inner {
   const { path, host, upstream: given, cache } = route
   if (given === undefined) return noRoute
@@ -86,7 +88,7 @@ export function behindPolicies(
 
   const name = JSON.stringify([host, path, route.methods])
   const defaultTtl = typeof cache === 'object' ? cache.defaultTtl : undefined
-  const pool = new Pool(given, { route: name, defaultTtl, origins, clock: backend.clock, report })
+  const pool = new Pool(given, { route: name, defaultTtl, origins, clock: backend.clock, report, onTarget })
   const select = selector(pool, given)
   pools.push(pool)
   return (request, client, scene, trail) => {
@@ -95,7 +97,7 @@ export function behindPolicies(
       client.context?.get('geo'),
     )
     return finishedWith(
-      send(request, withVariant(client, variant), pool.upstreamFor(tiers, client), scene, trail),
+      send(request, withVariant(client, variant), pool.upstreamFor(tiers, client, trail ?? scene?.trail), scene, trail),
       finish,
     )
   }

@@ -2,7 +2,8 @@ import type { Call } from '../cache/upstream.ts'
 import type { Judgement, Witness } from '../cache/witness.ts'
 import type { CacheStatus } from '../http/cache-status.ts'
 import { contentLength, getField } from '../http/fields.ts'
-import type { HttpRequest, Reply } from '../http/message.ts'
+import type { Address, HttpRequest, Reply } from '../http/message.ts'
+import { allowsBody } from '../http/status.ts'
 import { type ByteStream, isStream } from '../support/bytes.ts'
 import type { Client } from './inbound.ts'
 import type { Observer, RouteView, UpstreamFetch } from './observer.ts'
@@ -13,6 +14,7 @@ export interface Listeners {
 }
 
 const BY_POLICY: CacheStatus = { outcome: 'BYPASS', detail: 'policy' }
+const ABANDONED: CacheStatus = { outcome: 'BYPASS', detail: 'client-gone' }
 /** What nginx logs for a client that left before its reply. */
 const CLIENT_GONE = 499
 
@@ -22,12 +24,22 @@ export class Trail implements Witness {
   /** After forwarding, and before any policy. */
   readonly request: HttpRequest
   readonly client: Client
-  /** For an include, a part of a batch or a request whose method was overridden: the one that the client sent. */
+  /** For an include, a part of a batch or a request whose method was overridden: the one that it was made for. */
   readonly parent: Trail | undefined
   /** On the clock of `performance.now`. */
   readonly startedAt = performance.now()
   /** A request with another method has taken its place. */
   isRerouted = false
+  /** That request, whose route and outcome are the ones to tell of. */
+  replacement: Trail | undefined = undefined
+  /** From the requestId policy. */
+  requestId: string | undefined = undefined
+  /** Of its span, if the gateway has a tracer. */
+  traceId: string | undefined = undefined
+  /** Where a pool made its last try. */
+  sentTo: Address | undefined = undefined
+  /** The milliseconds for which it waited on fetches of its own, if it made any. */
+  originTime: number | undefined = undefined
   /** The client as policies left it, if the request got past them. */
   admitted: Client | undefined = undefined
   /** The worst that any rate limit made of it. */
@@ -40,19 +52,21 @@ export class Trail implements Witness {
   /** Of the body. Final once it has ended. */
   bytes = 0
   isWhole = true
+  #isClientGone = false
   readonly #listeners: Listeners
 
   constructor(route: RouteView, request: HttpRequest, client: Client, listeners: Listeners) {
     this.route = route
     this.request = request
     this.client = client
-    this.parent = client.memo?.get(Trail) as Trail | undefined
+    this.parent = client.madeFor
+    if (this.parent?.isRerouted) this.parent.replacement = this
     this.#listeners = listeners
     this.#tell(began, this)
   }
 
   get status(): number {
-    return this.cacheStatus.detail === 'client-gone' ? CLIENT_GONE : (this.reply?.status ?? 0)
+    return this.#isClientGone ? CLIENT_GONE : (this.reply?.status ?? 0)
   }
 
   /** From the geo policy, or else from the platform. */
@@ -64,7 +78,8 @@ export class Trail implements Witness {
   admit(client: Client, reply: Reply | Promise<Reply>): Reply | Promise<Reply> {
     this.admitted = client
     if (reply instanceof Promise) return reply.then((ready) => this.admit(client, ready))
-    this.cacheStatus = reply.cacheStatus ?? BY_POLICY
+    // A policy such as `timeout` may have given up on the cache, and answered in its place.
+    if (!this.reply && !client.cancellation.cancelled) this.cacheStatus = reply.cacheStatus ?? BY_POLICY
     return reply
   }
 
@@ -74,10 +89,16 @@ export class Trail implements Witness {
     const { body } = reply
     this.reply = reply
     this.duration = performance.now() - this.startedAt
-    if (this.cacheStatus === BY_POLICY) this.cacheStatus = reply.cacheStatus ?? statusIn(reply)
+    this.#isClientGone = this.client.cancellation.cancelled
+    this.isWhole = !this.#isClientGone
+    if (this.#isClientGone) this.cacheStatus = ABANDONED
+    else if (this.cacheStatus === BY_POLICY) this.cacheStatus = reply.cacheStatus ?? statusIn(reply)
     this.#tell(answered, this)
-    if (isStream(body)) return { ...reply, body: this.#counting(body, reply) }
-    if (body && this.request.method !== 'HEAD') this.bytes = body.length
+    // A runtime need not read or cancel a body that it does not send.
+    if (body && this.isWhole && this.request.method !== 'HEAD' && allowsBody(reply.status)) {
+      if (isStream(body)) return { ...reply, body: this.#counting(body, reply) }
+      this.bytes = body.length
+    }
     this.#tell(ended, this)
     return reply
   }
@@ -101,6 +122,7 @@ export class Trail implements Witness {
       throw error
     } finally {
       fetch.duration = performance.now() - fetch.startedAt
+      if (!fetch.isBackground) this.originTime = (this.originTime ?? 0) + fetch.duration
       this.#tell(fetched, fetch)
     }
   }
@@ -110,6 +132,7 @@ export class Trail implements Witness {
   }
 
   #counting(body: ByteStream, { fields }: Reply): ByteStream {
+    const length = contentLength(fields)
     let isOver = false
     const end = (isWhole: boolean) => {
       if (isOver) return
@@ -119,7 +142,8 @@ export class Trail implements Witness {
     }
     const count = (chunk: Uint8Array | undefined) => {
       if (chunk) this.bytes += chunk.length
-      else end(true)
+      // Once it has the stated length, a runtime may read no further.
+      if (!chunk || this.bytes === length) end(this.bytes >= (length ?? 0))
       return chunk
     }
     const breakOff = (error: unknown) => {
@@ -129,7 +153,7 @@ export class Trail implements Witness {
     return {
       read: () => body.read().then(count, breakOff),
       cancel: () => {
-        end(this.request.method === 'HEAD' || this.bytes === contentLength(fields))
+        end(this.bytes === length)
         body.cancel()
       },
     }

@@ -32,6 +32,7 @@ export const requestId: (options?: RequestIdOptions) => Policy = definePolicy(
     gate({ fields }, scene) {
       const sent = getField(fields, header.toLowerCase()) ?? ''
       const id = WELL_FORMED.test(sent) ? sent : once(scene, self, () => generator?.() ?? crypto.randomUUID())
+      if (scene.trail) scene.trail.requestId = id
       // A stored reply may have the id of the request that fetched it.
       return { adds: { field: header, variable: 'requestId', value: id }, finish: (own) => withField(own, header, id) }
     },

@@ -27,6 +27,7 @@ export type ErrorCode =
   | 'value-conflict'
   | 'data-directory'
   | 'listen-failed'
+  | 'log-failed'
   | 'admin-token'
   | 'admin-failed'
 

@@ -6,7 +6,7 @@ import type { Clock } from '../../support/clock.ts'
 import { ForeshoreError } from '../../support/errors.ts'
 import { isWorkers } from '../../support/workers/isolate.ts'
 import { upkeepAfter } from '../../support/workers/upkeep.ts'
-import type { Member } from './member.ts'
+import type { Member, OnTarget } from './member.ts'
 import type { PoolSettings } from './options.ts'
 
 interface Checking {
@@ -14,10 +14,11 @@ interface Checking {
   readonly fields: Fields
   readonly clock: Clock
   readonly report: (error: unknown) => void
+  readonly onTarget: OnTarget
 }
 
 /** Keeps `isHealthy` up to date, until the function that it returns is called. */
-export function checkHealth(member: Member, { rules, fields, clock, report }: Checking): () => void {
+export function checkHealth(member: Member, { rules, fields, clock, report, onTarget }: Checking): () => void {
   const { scheme, host } = member.settings.url
   const request = {
     scheme,
@@ -46,6 +47,7 @@ export function checkHealth(member: Member, { rules, fields, clock, report }: Ch
     if (contrary >= (isWell ? rules.healthyAfter : rules.unhealthyAfter)) {
       member.condition.isHealthy = isWell
       contrary = 0
+      onTarget(member.settings.url, isWell ? 'healthy' : 'unhealthy')
       if (!isWell)
         report(
           new ForeshoreError('origin-unavailable', `${host} fails its health check (${reply?.status ?? 'no reply'})`),

@@ -1,10 +1,16 @@
 import type { Upstream } from '../../cache/upstream.ts'
+import type { Address } from '../../http/message.ts'
 import type { Clock } from '../../support/clock.ts'
 import { Home } from '../../support/workers/home.ts'
 import type { PoolSettings, TargetSettings } from './options.ts'
 
 /** A try ends in one of these. It proves nothing if its client left first. */
 export type Outcome = 'success' | 'failure' | 'nothing'
+
+export type TargetState = 'healthy' | 'unhealthy' | 'circuit-open' | 'circuit-closed'
+
+/** Hears of each change in what the health check or the circuit breaker makes of a target. */
+export type OnTarget = (target: Address, state: TargetState) => void
 
 /** What is known of a target. The pools before and after a reload share it, as both may have requests there. */
 interface Condition {

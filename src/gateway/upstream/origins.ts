@@ -74,6 +74,11 @@ export class Origins {
   }
 }
 
+/** Where a request for `target` goes, at an origin whose URL may have a path of its own. */
+export function addressAt(origin: Address, target: string): Address {
+  return { ...origin, target: origin.target.replace(/\/$/, '') + target }
+}
+
 /** RFC 9110 §7.6.2. */
 function hopsLeft({ method, fields }: HttpRequest): number | undefined {
   const value = method === 'OPTIONS' || method === 'TRACE' ? getField(fields, 'max-forwards') : undefined

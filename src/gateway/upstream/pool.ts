@@ -10,12 +10,13 @@ import type { Clock } from '../../support/clock.ts'
 import { ForeshoreError, hasCode, sentBefore, wasNeverSent } from '../../support/errors.ts'
 import { KB } from '../../support/units.ts'
 import type { Client } from '../inbound.ts'
+import type { Trail } from '../trail.ts'
 import { Admission, RetryBudget } from './admission.ts'
 import { checkHealth } from './health-check.ts'
 import type { DefaultTtl } from './hop-lifetime.ts'
-import { choose, Member, type Outcome } from './member.ts'
+import { choose, Member, type OnTarget, type Outcome } from './member.ts'
 import type { PoolSettings, TargetSettings } from './options.ts'
-import type { Origins } from './origins.ts'
+import { addressAt, type Origins } from './origins.ts'
 import { followRedirects, leadsOutside } from './redirects.ts'
 
 /** A longer body, or one of unknown length, is streamed, and so cannot be sent twice. */
@@ -33,6 +34,7 @@ export interface Surroundings {
   readonly origins: Origins
   readonly clock: Clock
   readonly report: (error: unknown) => void
+  readonly onTarget: OnTarget
 }
 
 /** Several origins as one upstream. */
@@ -103,8 +105,8 @@ export class Pool {
     this.#stopChecks = []
   }
 
-  upstreamFor(tiers: Tiers, client: Client): Upstream {
-    return { address: this.#address, send: (request, call) => this.#send(request, call, { tiers, client }) }
+  upstreamFor(tiers: Tiers, client: Client, trail?: Trail): Upstream {
+    return { address: this.#address, send: (request, call) => this.#send(request, call, { tiers, client, trail }) }
   }
 
   async #send(asked: HttpRequest, call: Call, way: Way): Promise<Reply> {
@@ -137,7 +139,7 @@ export class Pool {
   }
 
   /** The member that it resolves with still counts as busy. */
-  async #tryInTurn(request: HttpRequest, call: Call, { tiers, client }: Way): Promise<[Member, Reply]> {
+  async #tryInTurn(request: HttpRequest, call: Call, { tiers, client, trail }: Way): Promise<[Member, Reply]> {
     const isIdempotent = isSafeMethod(request.method) || request.method === 'PUT' || request.method === 'DELETE'
     const first = this.#pick(tiers)
     if (!first) throw new ForeshoreError('origin-unavailable', 'No target of an upstream is available')
@@ -148,6 +150,7 @@ export class Pool {
     let wasSent = false
     for (let [member, tries] = [first, 0]; ; tries++) {
       tried.add(member)
+      if (trail) trail.sentTo = addressAt(member.settings.url, request.target)
       member.condition.busy++
       const { reply, error, isTrouble } = await this.#try(member, request, { call, client, tiers, blamed })
       wasSent ||= !wasNeverSent(error)
@@ -173,7 +176,7 @@ export class Pool {
   async #try(member: Member, request: HttpRequest, trying: Trying): Promise<Try> {
     const { call, client } = trying
     const { timeout } = this.#settings
-    const { clock, report } = this.#surroundings
+    const { clock, report, onTarget } = this.#surroundings
     const [upstream, end] = [member.upstreamFor(client.httpVersion), member.begin()]
     const asking =
       timeout === undefined ? upstream.send(request, call) : ask(upstream, request, call, { clock, timeout })
@@ -184,7 +187,9 @@ export class Pool {
         isTrouble: hasCode(error, 'origin-unreachable', 'origin-timeout') || call.isLate?.() === true,
       }),
     )
+    const wasOpen = member.condition.openUntil !== undefined
     if (end(this.#outcomeOf(member, result, trying))) {
+      onTarget(member.settings.url, 'circuit-open')
       report(
         new ForeshoreError(
           'origin-unavailable',
@@ -192,6 +197,7 @@ export class Pool {
         ),
       )
     }
+    if (wasOpen && member.condition.openUntil === undefined) onTarget(member.settings.url, 'circuit-closed')
     return result
   }
 
@@ -223,7 +229,7 @@ export class Pool {
     const { preserveHost, strictRegions } = this.#settings
     const hasCredentials =
       client.authenticated === true || ['authorization', 'cookie'].some((name) => hasField(asked.fields, name))
-    const sent = { ...request, ...url, target: url.target.replace(/\/$/, '') + request.target }
+    const sent = { ...request, ...addressAt(url, request.target) }
     const send = (next: HttpRequest, nextCall: Call) =>
       origins.sendTo(next, nextCall, preserveHost && isSameOrigin(next, url) ? asked.host : undefined)
     const inside = tiers.flat()
@@ -244,6 +250,7 @@ interface Try {
 interface Way {
   readonly tiers: Tiers
   readonly client: Client
+  readonly trail?: Trail | undefined
 }
 
 interface Trying extends Way {

@@ -84,7 +84,14 @@ export async function sendInside(
   { app, memo, cancellation }: Inside,
 ): Promise<Reply> {
   const scene = sceneOf(c)
-  const client = { ...scene.client, memo, cancellation, wantsWebSocket: false, onInterim: undefined }
+  const client = {
+    ...scene.client,
+    madeFor: scene.trail,
+    memo,
+    cancellation,
+    wantsWebSocket: false,
+    onInterim: undefined,
+  }
   if (scene.services) return scene.services.route(request, client)
   if (!app)
     throw new ForeshoreError('invalid-options', 'Outside a gateway, esi, batch and methodOverride need the app option')

@@ -1,0 +1,78 @@
+import { pathOf } from '../../http/address.ts'
+import { cookieValue } from '../../http/cookies.ts'
+import { getField } from '../../http/fields.ts'
+import { networkOf } from '../../http/ip.ts'
+import type { HttpRequest } from '../../http/message.ts'
+import { shownPath } from '../../insight/shown-path.ts'
+import type { TrustTest } from '../forwarding.ts'
+import type { Observer } from '../observer.ts'
+import type { AccessLogSettings } from './access-log-options.ts'
+import { type Format, jsonFormat, lineOf, type Named, textFormat } from './log-format.ts'
+import { standardOutput } from './standard-output.ts'
+import { askedIn, type Served, servedIn } from './summary.ts'
+
+interface Surroundings {
+  readonly isTrusted: TrustTest
+  readonly report: (error: unknown) => void
+}
+
+export interface AccessLogger extends Observer {
+  /** Resolves when every line is out, or after a short deadline. */
+  flush(): Promise<void>
+}
+
+export function accessLogger(settings: AccessLogSettings, { isTrusted, report }: Surroundings): AccessLogger {
+  const { sample, redact } = settings
+  const { queue, isTerminal, hasColour } = standardOutput()
+  const isText = settings.format ? settings.format === 'text' : isTerminal
+  const format: Format = isText ? textFormat(hasColour) : jsonFormat
+  const source = { gap: format.gap, report }
+  const show = redact.includes('path') ? shownPath : pathOf
+  const hidesAddress = redact.includes('address')
+
+  return {
+    ended(trail) {
+      if (trail.parent) return
+      const served = servedIn(trail)
+      const share = isFailure(served) ? 1 : sample
+      if (share < 1 && Math.random() >= share) return
+      const asked = askedIn(trail, isTrusted, show)
+      const line = lineOf(format, {
+        asked: hidesAddress ? { ...asked, address: asked.address && blurred(asked.address) } : asked,
+        served,
+        weight: 1 / share,
+        named: namedIn(trail.request, settings),
+      })
+      // A platform that has waitUntil may freeze before a timer fires, and collects what each request prints.
+      if (queue && !trail.client.waitUntil) queue.add(line, source)
+      else console.log(line)
+    },
+    flush: async () => queue?.flush(source),
+  }
+}
+
+function isFailure({ status, complete, reason }: Served): boolean {
+  return status >= 500 || !complete || reason.startsWith('stale-if-')
+}
+
+/** The /24 of an IPv4 address, or the /48 of an IPv6 one. */
+function blurred(address: string): string {
+  if (!address.includes(':')) return address.replace(/\d+$/, '0')
+  return `${networkOf(address).split(':', 3).join(':')}::`
+}
+
+function namedIn({ target, fields }: HttpRequest, { query, headers, cookies }: AccessLogSettings): Named[] {
+  const named: Named[] = []
+  const note = (group: Named['group'], name: string, value: string | null | undefined) => {
+    if (typeof value === 'string') named.push({ group, name, value })
+  }
+  const parameters = query.length > 0 ? new URLSearchParams(target.slice(pathOf(target).length)) : undefined
+  for (const name of query) note('query', name, parameters?.get(name))
+  for (const name of headers) {
+    const value = getField(fields, name)
+    // It has the query of the page before.
+    note('headers', name, name === 'referer' ? value?.replace(/[?#].*/s, '') : value)
+  }
+  for (const name of cookies) note('cookies', name, cookieValue(getField(fields, 'cookie'), name))
+  return named
+}

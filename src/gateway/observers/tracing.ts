@@ -1,0 +1,145 @@
+// Spans, by OpenTelemetry's semantic conventions for HTTP.
+
+import { type Fields, getField, withoutFields } from '../../http/fields.ts'
+import { nameAndPort } from '../../http/host-pattern.ts'
+import type { Address } from '../../http/message.ts'
+import { shownPath } from '../../insight/shown-path.ts'
+import type { TrustTest } from '../forwarding.ts'
+import type { Observer, UpstreamFetch } from '../observer.ts'
+import type { Trail } from '../trail.ts'
+import {
+  type Attributes,
+  activeContext,
+  type Context,
+  ERROR_STATUS,
+  KIND,
+  remoteSpan,
+  type Span,
+  spanIn,
+  type Tracer,
+  withSpan,
+} from './open-telemetry.ts'
+import { addressOfClient, destinationOf, failureOf, servedIn } from './summary.ts'
+import { formatTraceparent, parseTraceparent, parseTracestate, type SpanContext } from './trace-context.ts'
+
+const KNOWN_METHOD = /^(GET|HEAD|POST|PUT|PATCH|DELETE|OPTIONS|TRACE|QUERY)$/
+
+export function tracing(tracer: Tracer, isTrusted: TrustTest): Observer {
+  /** Each has the span of its request or fetch. */
+  const contexts = new WeakMap<Trail | UpstreamFetch, Context>()
+
+  function start(subject: Trail | UpstreamFetch, { parent, kind, route, attributes }: Start): SpanContext {
+    const { method } = subject.request
+    // A client can make up any number of methods, and names are indexed.
+    const isKnown = KNOWN_METHOD.test(method)
+    attributes['http.request.method'] = isKnown ? method : '_OTHER'
+    if (!isKnown) attributes['http.request.method_original'] = method
+    const name = `${isKnown ? method : 'HTTP'}${route ? ` ${route}` : ''}`
+    const span = tracer.startSpan(name, { kind, attributes: defined(attributes) }, parent)
+    contexts.set(subject, withSpan(parent, span))
+    return span.spanContext()
+  }
+
+  function end(subject: Trail | UpstreamFetch, error: string | undefined, attributes: Attributes): void {
+    const context = contexts.get(subject)
+    if (!context) return
+    const span = spanIn(context) as Span
+    span.setAttributes(defined({ ...attributes, 'error.type': error }))
+    if (error) span.setStatus(ERROR_STATUS)
+    span.end()
+  }
+
+  return {
+    began(trail) {
+      const { request, client } = trail
+      const route = trail.route.settings?.path
+      const whole = trail.parent && contexts.get(trail.parent)
+      const own = start(trail, {
+        parent: whole ?? parentIn(request.fields),
+        kind: whole ? KIND.internal : KIND.server,
+        route,
+        attributes: {
+          'http.route': route,
+          'url.scheme': request.scheme,
+          'url.path': shownPath(request.target),
+          ...serverAt(request),
+          'client.address': addressOfClient(trail, isTrusted),
+          'network.protocol.version': client.httpVersion?.replace('2.0', '2'),
+          'user_agent.original': getField(request.fields, 'user-agent'),
+        },
+      })
+      if (formatTraceparent(own)) trail.traceId = own.traceId
+    },
+
+    ended(trail) {
+      const { status, outcome, reason, forward, collapsed, bytes, complete } = servedIn(trail)
+      const isGone = reason === 'client-gone'
+      const breach = isGone ? reason : 'incomplete-body'
+      end(trail, complete ? errorAt(status, 500) : breach, {
+        'http.response.status_code': isGone ? undefined : status,
+        'http.response.body.size': bytes,
+        'foreshore.outcome': outcome,
+        'foreshore.reason': reason,
+        'foreshore.forward': forward,
+        'foreshore.collapsed': collapsed,
+      })
+    },
+
+    fetching(fetch) {
+      const { trail, request } = fetch
+      const parent = contexts.get(trail)
+      if (!parent) return
+      const kind = typeof trail.route.settings?.upstream === 'function' ? KIND.internal : KIND.client
+      const own = start(fetch, { parent, kind, attributes: { 'foreshore.background': fetch.isBackground } })
+      fetch.request = { ...request, fields: naming(own, request.fields) }
+    },
+
+    fetched(fetch) {
+      const status = fetch.reply?.status
+      const destination = destinationOf(fetch)
+      end(fetch, status ? errorAt(status, 400) : failureOf(fetch), {
+        'http.response.status_code': status,
+        'url.full': destination && `${destination.scheme}://${destination.host}${shownPath(destination.target)}`,
+        ...(destination && serverAt(destination)),
+      })
+    },
+  }
+}
+
+interface Start {
+  readonly parent: Context
+  readonly kind: number
+  readonly route?: string | undefined
+  readonly attributes: Attributes
+}
+
+/** An active span of the client's own trace is the nearer parent: it comes from an instrumented server. */
+function parentIn(fields: Fields): Context {
+  const active = activeContext()
+  const remote = parseTraceparent(getField(fields, 'traceparent'))
+  if (!remote || spanIn(active)?.spanContext().traceId === remote.traceId) return active
+  const traceState = parseTracestate(getField(fields, 'tracestate'))
+  return withSpan(active, remoteSpan({ ...remote, isRemote: true, traceState }))
+}
+
+/** The fields of a request that has this span for its parent. */
+function naming(span: SpanContext, fields: Fields): Fields {
+  const traceparent = formatTraceparent(span)
+  if (!traceparent) return fields
+  const state = span.traceState?.serialize()
+  const own = ['traceparent', traceparent, ...(state ? ['tracestate', state] : [])]
+  return withoutFields(fields, 'traceparent', 'tracestate').concat(own)
+}
+
+function serverAt({ scheme, host }: Address): Attributes {
+  const [name, port = scheme === 'https' ? 443 : 80] = nameAndPort(host)
+  return { 'server.address': name.replace(/^\[|\]$/g, ''), 'server.port': port }
+}
+
+function errorAt(status: number, lowest: number): string | undefined {
+  return status >= lowest ? String(status) : undefined
+}
+
+function defined(attributes: Attributes): Attributes {
+  return Object.fromEntries(Object.entries(attributes).filter(([, value]) => value !== undefined))
+}
