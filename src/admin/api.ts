@@ -6,6 +6,7 @@ import { sha256 } from '../support/digest.ts'
 import { type ErrorCode, ForeshoreError } from '../support/errors.ts'
 import { type CacheAccess, mountCacheRoutes } from './cache-routes.ts'
 import { refuse } from './exchange.ts'
+import { type ExplainAccess, mountExplainRoute } from './explain-route.ts'
 import { type InsightAccess, mountInsightRoutes } from './insight-routes.ts'
 import { mountLockRoutes } from './lock-routes.ts'
 import { mountValueRoutes, type ValueAccess } from './value-routes.ts'
@@ -25,6 +26,7 @@ export interface AdminOptions {
   readonly locks: TableService
   readonly values?: ValueAccess | undefined
   readonly cache?: CacheAccess | undefined
+  readonly explain?: ExplainAccess | undefined
   readonly insight?: InsightAccess | undefined
   readonly state: () => State | Promise<State>
   /** Ends the requests that could go on for long, and would hold up a drain. */
@@ -35,6 +37,7 @@ export interface AdminOptions {
 const STATUSES: Partial<Record<ErrorCode, Problem['status']>> = {
   'invalid-purge': 400,
   'invalid-warm': 400,
+  'invalid-explain': 400,
   'invalid-lock': 400,
   'invalid-value': 400,
   'value-conflict': 412,
@@ -80,6 +83,7 @@ export function adminApi(options: AdminOptions): (request: Request) => Response 
   mountLockRoutes(app, locks, stopping)
   if (values) mountValueRoutes(app, values, stopping)
   if (cache) mountCacheRoutes(app, cache, stopping)
+  if (options.explain) mountExplainRoute(app, options.explain)
   if (insight) mountInsightRoutes(app, insight)
   return app.fetch
 }

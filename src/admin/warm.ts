@@ -22,6 +22,15 @@ const BROWSER_CODINGS = ['Accept-Encoding', 'gzip, deflate, br, zstd']
 
 const texts = v.optional(listOf(v.string('is not text')), [])
 
+export const headersSchema = v.optional(
+  v.record(
+    v.pipe(v.string(), v.check(isToken, 'is not a field name')),
+    secret(/^[\t -~]*$/, 'is not ASCII text'),
+    'is not an object',
+  ),
+  {},
+)
+
 const schema = options({
   urls: v.pipe(texts, v.maxLength(MAX_URLS, `has more than ${MAX_URLS} members`)),
   sitemaps: v.pipe(texts, v.maxLength(MAX_SITEMAPS, `has more than ${MAX_SITEMAPS} members`)),
@@ -32,14 +41,7 @@ const schema = options({
       'is not a site; write one such as https://example.com',
     ),
   ),
-  headers: v.optional(
-    v.record(
-      v.pipe(v.string(), v.check(isToken, 'is not a field name')),
-      secret(/^[\t -~]*$/, 'is not ASCII text'),
-      'is not an object',
-    ),
-    {},
-  ),
+  headers: headersSchema,
 })
 
 export type WarmRequest = v.InferOutput<typeof schema>
@@ -51,6 +53,13 @@ export function parseWarm(input: unknown): WarmRequest {
   }
   if (request.urls.length + request.sitemaps.length > 0) return request
   throw new ForeshoreError('invalid-warm', 'Nothing to warm: give urls or sitemaps')
+}
+
+/** The fields of a request with no body: those given, and what any client would send. */
+export function requestFields(headers: WarmRequest['headers'], agent: string): Fields {
+  const given = withoutFields(endToEndFields(Object.entries(headers).flat()), 'content-length')
+  const usual = Object.entries({ 'User-Agent': agent, Accept: '*/*' })
+  return [...given, ...usual.filter(([name]) => !hasField(given, name.toLowerCase())).flat()]
 }
 
 export interface WarmReport {
@@ -81,9 +90,7 @@ export class Warming {
   constructor(site: Site, request: WarmRequest) {
     this.#site = site
     this.#request = request
-    const given = withoutFields(endToEndFields(Object.entries(request.headers).flat()), 'content-length')
-    const usual = Object.entries({ 'User-Agent': 'foreshore-warm', Accept: '*/*' })
-    this.#fields = [...given, ...usual.filter(([name]) => !hasField(given, name.toLowerCase())).flat()]
+    this.#fields = requestFields(request.headers, 'foreshore-warm')
   }
 
   stop(): void {

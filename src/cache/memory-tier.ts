@@ -55,7 +55,12 @@ export class MemoryTier {
 
   /** The request fields on which this key was last seen to vary. */
   varyOf(key: string): readonly string[] {
-    return this.#entries.peek(key)?.[0]?.variant.names ?? NONE
+    return this.peek(key)[0]?.variant.names ?? NONE
+  }
+
+  /** The variants of a key, purged or not. It does not count as a use. */
+  peek(key: string): readonly Entry[] {
+    return this.#entries.peek(key) ?? NONE
   }
 
   /** Stores an entry in place of those that answered the same request, unless it is purged or one of them is newer. */
@@ -63,12 +68,11 @@ export class MemoryTier {
     if (!this.#catchUp(entry)) return false
     const matches = variantMatcher(request.fields)
     const variants = [entry]
-    for (const other of this.#entries.peek(key) ?? NONE) {
+    for (const other of this.peek(key)) {
       if (!matches(other.variant)) variants.push(other)
       else if (isNewer(other, entry) && this.#catchUp(other)) return false
     }
-    for (const replaced of this.#entries.peek(key) ?? NONE)
-      if (!variants.includes(replaced)) this.#discardFile(replaced, entry)
+    for (const replaced of this.peek(key)) if (!variants.includes(replaced)) this.#discardFile(replaced, entry)
     this.#save(key, variants.slice(0, MAX_VARIANTS))
     return true
   }
@@ -131,7 +135,7 @@ export class MemoryTier {
   }
 
   #keepOnly(key: string, keep: (entry: Entry) => boolean): void {
-    const variants = this.#entries.peek(key) ?? NONE
+    const variants = this.peek(key)
     const kept = variants.filter(keep)
     if (kept.length < variants.length) this.#save(key, kept)
   }

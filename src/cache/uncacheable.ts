@@ -34,8 +34,8 @@ export class UncacheableKeys {
     return this.#marks.bytes
   }
 
-  has({ key, audience, request: { host, target } }: Lookup, now: number): boolean {
-    const mark = this.#marks.get(key)
+  has({ key, audience, request: { host, target } }: Lookup, now: number, read: 'get' | 'peek' = 'get'): boolean {
+    const mark = this.#marks[read](key)
     if (!mark || !(now < mark.everyone || (now < mark.credentialed && hasCredentials(audience)))) return false
     return (
       this.#purges.judge({ host, target, tags: [], serial: Number.POSITIVE_INFINITY }, mark.position).kind === 'clear'

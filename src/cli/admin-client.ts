@@ -23,6 +23,8 @@ export interface AdminCall {
   readonly body?: unknown
   readonly headers?: Record<string, string>
   readonly accept?: string
+  /** A status that is an answer, and no failure. */
+  readonly tolerated?: number
   readonly signal: AbortSignal
 }
 
@@ -41,6 +43,12 @@ async function usualDirectory(): Promise<string> {
     // A config that is half edited must not stand in the way of a purge.
     return DEFAULT_DATA_DIR
   }
+}
+
+/** Whether anything says that a gateway is running. One that was killed has left its port behind. */
+export async function isGatewayAnnounced(flags: Flags<typeof ADMIN_FLAGS>): Promise<boolean> {
+  const port = await savedAdminPort(flags['data-dir'] ?? (await usualDirectory()))
+  return (port ?? tokenFromEnvironment('FORESHORE_ADMIN_TOKEN')) !== undefined
 }
 
 export async function adminUrl(flags: Flags<typeof ADMIN_FLAGS>): Promise<string> {
@@ -72,7 +80,7 @@ export async function callAdmin(flags: Flags<typeof ADMIN_FLAGS>, call: AdminCal
     const advice = 'start one, or give its --admin-port'
     throw adminFailure(`No gateway answered at ${admin} (${systemCode(cause) ?? 'no reply'}); ${advice}`, cause)
   })
-  if (response.ok) return response
+  if (response.ok || response.status === call.tolerated) return response
 
   const problem: unknown = await response.json().catch(() => undefined)
   const { code, detail } = v.is(problemSchema, problem) ? problem : { code: '', detail: 'is this the admin port?' }

@@ -4,8 +4,7 @@ import { jsonSchema } from '../config/json-schema.ts'
 import { loadConfig } from '../config/load.ts'
 import { createGateway } from '../gateway/create-gateway.ts'
 import { checkGateway, type GatewayOptions, type RouteSettings } from '../gateway/options.ts'
-import { traitsOf } from '../gateway/policy.ts'
-import { urlOf } from '../http/address.ts'
+import { policyName, shownUpstreams } from '../insight/shown-route.ts'
 import { shown } from '../support/schema.ts'
 import { type Command, parseFlags, usageError } from './command.ts'
 import { table } from './terminal.ts'
@@ -47,20 +46,9 @@ Example:
   },
 }
 
-function nameOf(policy: unknown): string {
-  const { name = (policy as () => void).name || 'middleware', parts } = traitsOf(policy) ?? {}
-  return parts ? `${name}(${parts.map(nameOf).join(', ')})` : name
-}
-
 /** Nothing of a policy's options, or of an upstream's path, since either may hold a secret. */
-function rowOf(
-  { path, host, methods, upstream, policies }: RouteSettings,
-  global: readonly unknown[],
-  cache: GatewayOptions['routes'][number]['cache'],
-) {
-  const addresses =
-    typeof upstream !== 'object' ? [] : 'targets' in upstream ? upstream.targets.map(({ url }) => url) : [upstream]
-  const upstreams = addresses.map((address) => urlOf({ ...address, target: address.target === '/' ? '' : '/...' }))
+function rowOf(route: RouteSettings, global: readonly unknown[], cache: GatewayOptions['routes'][number]['cache']) {
+  const { path, host, methods, upstream, policies } = route
   const rules = Object.entries(typeof cache === 'object' ? cache : {}).map(([name, value]) =>
     /string|number/.test(typeof value) ? `${name}=${value}` : name,
   )
@@ -68,9 +56,9 @@ function rowOf(
     path,
     host,
     methods,
-    upstream: typeof upstream === 'function' ? ['handler'] : upstreams,
+    upstream: shownUpstreams(route),
     cache: cache === false || !upstream ? 'off' : rules.join(' ') || 'on',
-    policies: [...global, ...policies].map(nameOf),
+    policies: [...global, ...policies].map(policyName),
   }
 }
 

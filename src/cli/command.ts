@@ -49,3 +49,9 @@ export function parseFlags<const Kinds extends Record<string, Kind>>(args: strin
   }
   return { flags: flags as Flags<Kinds>, positionals: positionals.map(unmarked) }
 }
+
+export function parseHeader(line: string): [string, string] {
+  const [, name, value] = /^([^:]+):(.*)$/s.exec(line) ?? []
+  if (name === undefined || value === undefined) throw usageError('--header needs a name, a colon and a value')
+  return [name.trim(), value.trim()]
+}

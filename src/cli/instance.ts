@@ -100,11 +100,13 @@ export async function startInstance(
       locate: locator(url, service),
       seesHttps: !!(tls ?? service.gateway.trustedProxies),
     }
+    const isLocal = /\/\/(127\.|localhost:|\[::1\])/.test(url) && !site?.seesHttps
     const api = adminApi({
       ...common,
       values,
       insight: accessTo(insight, service),
       cache: gateway && site && { purge: gateway.purge, site },
+      explain: gateway && site && { site, gateway: () => gateway.internals, origin: service.origin, isLocal },
     })
     const admin = await open('--admin-port', fetchDispatch(api), { host: '127.0.0.1', port: settings.adminPort })
     return { url, adminPort: admin.port, stop }

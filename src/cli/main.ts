@@ -12,6 +12,7 @@ const COMMANDS = new Map<string, () => Promise<Command>>([
   ['purge', async () => (await import('./purge.ts')).purge],
   ['warm', async () => (await import('./warm.ts')).warm],
   ['stats', async () => (await import('./stats.ts')).stats],
+  ['explain', async () => (await import('./explain.ts')).explain],
   ['lock', async () => (await import('./lock.ts')).lock],
   ['values', async () => (await import('./values.ts')).values],
 ])
@@ -27,6 +28,7 @@ An exact HTTP cache in front of any origin.
   purge    Purge replies from a running gateway
   warm     Fill a running gateway's cache from a list or a sitemap
   stats    Print a running gateway's hit ratio, latency and top misses
+  explain  Say why a URL is or is not a hit, and what would make it one
   lock     Run a command under a lock
   values   Read, write and watch live values
 
@@ -65,6 +67,16 @@ export async function main(args: string[]): Promise<number> {
   } catch (error) {
     if (!(error instanceof ForeshoreError)) throw error
     console.error(`foreshore: ${error.message}`)
-    return hasCode(error, 'invalid-options', 'invalid-purge', 'invalid-warm', 'invalid-lock', 'invalid-value') ? 2 : 1
+    return hasCode(
+      error,
+      'invalid-options',
+      'invalid-purge',
+      'invalid-warm',
+      'invalid-explain',
+      'invalid-lock',
+      'invalid-value',
+    )
+      ? 2
+      : 1
   }
 }

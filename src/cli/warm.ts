@@ -10,7 +10,7 @@ import { parseWarm, type WarmReport } from '../admin/warm.ts'
 import { ForeshoreError, systemCode } from '../support/errors.ts'
 import { SECOND } from '../support/units.ts'
 import { ADMIN_FLAGS, ADMIN_FLAGS_HELP, adminFailure, callAdmin } from './admin-client.ts'
-import { type Command, parseFlags, usageError } from './command.ts'
+import { type Command, parseFlags, parseHeader, usageError } from './command.ts'
 import { parseUrlList } from './url-list.ts'
 
 /** The gateway reports ten times a second, so this much silence means that it is gone. */
@@ -97,12 +97,6 @@ async function listingIn(path: string): Promise<Listing> {
     const reason = isMissing ? 'there is no such file, and a URL begins with http://, https:// or /' : systemCode(error)
     throw usageError(`Cannot read ${path}: ${error instanceof ForeshoreError ? error.message : reason}`)
   }
-}
-
-function parseHeader(line: string): [string, string] {
-  const [, name, value] = /^([^:]+):(.*)$/s.exec(line) ?? []
-  if (name === undefined || value === undefined) throw usageError('--header needs a name, a colon and a value')
-  return [name.trim(), value.trim()]
 }
 
 /** Draws the progress on a terminal, and resolves with the report. */

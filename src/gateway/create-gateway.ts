@@ -96,7 +96,8 @@ export function createGateway(options: GatewayOptions): Gateway {
   const listeners = { observers: [] as Observer[], report }
 
   function take({ view, dispatch }: Way, request: HttpRequest, client: Client): Reply | Promise<Reply> {
-    if (listeners.observers.length === 0) return dispatch(request, client)
+    client.probe?.routed(view, policies)
+    if (listeners.observers.length === 0 || client.probe) return dispatch(request, client)
     const trail = new Trail(view, request, client, listeners)
     return trail.finish(dispatch(request, client, trail))
   }

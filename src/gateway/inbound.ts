@@ -1,6 +1,7 @@
 import type { Context } from 'hono'
 import type { Caller } from '../cache/upstream.ts'
 import type { HttpRequest, Reply } from '../http/message.ts'
+import type { Probe } from './probe.ts'
 import type { Trail } from './trail.ts'
 
 /** What a runtime adapter knows of a request beside its message. */
@@ -18,6 +19,8 @@ export interface Client extends Caller {
   readonly httpVersion?: string | undefined
   /** It asked for a WebSocket, and the adapter can join one to the origin's. */
   readonly wantsWebSocket?: boolean | undefined
+  /** Present if the request is only being explained. */
+  readonly probe?: Probe | undefined
   readonly env?: unknown
   readonly executionCtx?: Context['executionCtx'] | undefined
 }

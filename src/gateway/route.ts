@@ -15,6 +15,7 @@ import { handlerNames, handlerUpstream } from './handler.ts'
 import type { Client } from './inbound.ts'
 import type { RouteSettings } from './options.ts'
 import type { Scene } from './policy.ts'
+import type { Serve } from './probe.ts'
 import type { Place } from './regions.ts'
 import type { Services } from './services.ts'
 import type { Trail } from './trail.ts'
@@ -59,6 +60,8 @@ export function behindPolicies(
     report,
   })
 
+  const serve: Serve = cache ? handle : (passage) => pass(passage, 'bypass', 'cache-off')
+
   function send(sent: HttpRequest, client: Client, upstream: Upstream, scene?: Scene, trail = scene?.trail) {
     const fields = withoutCookies(sent.fields, ownCookies)
     const request = fields === sent.fields ? sent : { ...sent, fields }
@@ -66,7 +69,7 @@ export function behindPolicies(
       client.sentCookies && scene && !hasField(withoutCookies(scene.request.fields, ownCookies), 'cookie')
     const caller = isOwnOnly ? { ...client, sentCookies: false } : client
     const passage = { engine, request, upstream, caller, witness: trail }
-    const reply = cache ? handle(passage) : pass(passage, 'bypass', 'cache-off')
+    const reply = client.probe ? client.probe.reached(passage, serve) : serve(passage)
     const settled = reply instanceof Promise ? reply.catch((error) => fail(error, scene)) : reply
     // With no policies, nothing can come between this reply and the trail's end.
     return scene && trail ? trail.admit(client, settled) : settled

@@ -118,7 +118,7 @@ export const experiment: (options: ExperimentOptions) => Policy = definePolicy('
           ]
         : []
     changeReply(c, (fields) => [...varyAlsoOn(keptPrivate(fields), ['Cookie']), ...own])
-    if (!onExposure || !isFirst || c.res.status >= 400) return
+    if (!onExposure || !isFirst || c.res.status >= 400 || scene.client.probe) return
     const telling = (async () => onExposure({ experiment: name, variant, isNew, path }, c))().catch((error) =>
       report(scene, error),
     )

@@ -18,7 +18,7 @@ export const onError: (hook: Hook) => Policy = definePolicy('onError', callback<
   const scene = sceneOf(c)
   await next()
   const error = c.error ?? scene.failure
-  if (error === undefined || c.res.status < 500 || hasCode(error, 'client-gone')) return
+  if (error === undefined || c.res.status < 500 || hasCode(error, 'client-gone') || scene.client.probe) return
   const telling = (async () => hook(error, c))().catch((failure) => report(scene, failure))
   waitUntilOf(executionContextOf(c))?.(telling)
 })

@@ -192,6 +192,7 @@ export const rateLimit: (options: RateLimitOptions) => Policy = definePolicy('ra
   }
 
   const gate: Gate = async (request, scene, c) => {
+    if (scene.client.probe) return {}
     const key = typeof by === 'function' ? await by(c as Context) : keyOf(request, scene, c)
     if (!key) return {}
     // A page counts once, however many includes it has, and they all share its verdict.

@@ -3,6 +3,7 @@ export type ErrorCode =
   | 'invalid-purge'
   | 'invalid-request'
   | 'invalid-warm'
+  | 'invalid-explain'
   | 'invalid-lock'
   | 'invalid-value'
   | 'origin-unreachable'

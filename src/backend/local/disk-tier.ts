@@ -10,7 +10,7 @@ import { BlockWriter, readBlocks, sizeOnDisk } from './block-file.ts'
 import { isRunning } from './directory.ts'
 import type { Environment } from './environment.ts'
 import { localLists } from './lists.ts'
-import { Shelf } from './shelf.ts'
+import { type Content, Shelf } from './shelf.ts'
 
 /** A larger value gets a file. LMDB needs adjacent pages for each value, and never gives pages back to the system. */
 const MAX_INLINE = 128 * KB
@@ -48,7 +48,15 @@ export class DiskTier implements Store, BodyFiles {
   }
 
   async get(key: string): Promise<Uint8Array | undefined> {
-    const content = this.#shelf.get(key)
+    return this.#bytesOf(this.#shelf.get(key))
+  }
+
+  /** Unlike `get`, this does not count as a use. */
+  async peek(key: string): Promise<Uint8Array | undefined> {
+    return this.#bytesOf(this.#shelf.get(key, { isUse: false }))
+  }
+
+  #bytesOf(content: Content | undefined) {
     if (!content || content instanceof Uint8Array) return content
     const { name, length } = content
     const whole = readUpTo(readBlocks(join(this.#folder, name), length, 0, length), length)

@@ -78,7 +78,7 @@ export class Shelf {
     this.#totals = environment.table<Totals, string>('totals', { encoding: 'json' })
   }
 
-  get(key: string): Content | undefined {
+  get(key: string, { isUse } = { isUse: true }): Content | undefined {
     const id = Buffer.from(key, 'hex')
     return this.#environment.read(() => {
       const item = this.#item(id)
@@ -88,7 +88,7 @@ export class Shelf {
       const { first, next, cost } = totals[kindOf(item)]
       const isAtRisk = cost > this.#capacity(kindOf(item), totals) / 2 && item.place < (first + next) / 2
       // If this fails the item only leaves sooner.
-      if (content && isAtRisk) this.#requeue(id, item.place, content).catch(() => {})
+      if (content && isAtRisk && isUse) this.#requeue(id, item.place, content).catch(() => {})
       return content
     })
   }

@@ -7,11 +7,15 @@ import type { Fix } from '../fix.ts'
 export interface Explanation {
   readonly url: string
   readonly method: string
+  /** `direct` if no gateway was asked, and the default rules were applied to what the URL itself answered. */
+  readonly source: 'gateway' | 'direct'
   /** The X-Cache that this request would get now, and the `detail` of its Cache-Status. */
   readonly outcome: Outcome
   readonly reason: string
   /** The answer in a sentence or two. */
   readonly summary: string
+  /** How the URL was read, and whatever could make a real request turn out otherwise. */
+  readonly notes: readonly string[]
   readonly route: { readonly name: string; readonly upstream: string; readonly policies: readonly string[] } | null
   /** `null` if the request never reaches the cache. Secrets are not shown. */
   readonly key: {
@@ -49,6 +53,8 @@ export interface RuleVerdict {
   readonly detail: string
   /** Such as `RFC 9111 §3.5`. */
   readonly reference: string
+  /** For a rule that fails: its word in Cache-Status. */
+  readonly reason?: string | undefined
 }
 
 export interface TierState {
@@ -57,4 +63,6 @@ export interface TierState {
   readonly age?: number
   /** Negative once it is stale. */
   readonly freshFor?: number
+  /** False if the entry is not for a request with these cookies or credentials. */
+  readonly suits?: boolean
 }

@@ -31,6 +31,7 @@ export async function administer(
     values: { replica, values: valuesOver(table, replica, async () => {}) },
     cache: { purge: gateway.purge, site },
     insight: { metrics: NOT_COLLECTED, advice: NOT_COLLECTED },
+    explain: { site, gateway: () => internals },
     async state() {
       await view?.settled()
       return view?.state === 'current' ? 'ready' : 'degraded'

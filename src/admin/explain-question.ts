@@ -1,0 +1,85 @@
+// What a user asks to have explained, and where in a gateway that URL is.
+
+import * as v from 'valibot'
+import type { RouteView } from '../gateway/observer.ts'
+import { addressOf, urlOf } from '../http/address.ts'
+import type { Fields } from '../http/fields.ts'
+import { hostMatcher, nameAndPort } from '../http/host-pattern.ts'
+import { normaliseAddress } from '../http/ip.ts'
+import type { Address } from '../http/message.ts'
+import { originsOf } from '../insight/shown-route.ts'
+import { ForeshoreError } from '../support/errors.ts'
+import { check, flag, oneOf, options, parsedBy, shown, text } from '../support/schema.ts'
+import { headersSchema, requestFields, type Site } from './warm.ts'
+
+const schema = options({
+  url: text,
+  method: v.optional(oneOf('GET', 'HEAD'), 'GET'),
+  headers: headersSchema,
+  ip: v.optional(parsedBy(normaliseAddress, 'is not an IP address')),
+  ownHostsOnly: v.optional(flag, false),
+})
+
+export type Question = v.InferOutput<typeof schema>
+
+const invalid = (message: string) => new ForeshoreError('invalid-explain', message)
+
+export function parseQuestion(input: unknown): Question {
+  const question = check(schema, input, { code: 'invalid-explain' })
+  const { url, headers } = question
+  if (!addressOf(url.startsWith('/') ? `http://host${url}` : url)) {
+    throw invalid(`${shown(url)} is not a URL or a path; begin it with http://, https:// or /`)
+  }
+  const { username, password } = url.startsWith('/') ? { username: '', password: '' } : new URL(url)
+  if (username || password) throw invalid('Give credentials as an Authorization header, not in the URL')
+  if (Object.keys(headers).some((name) => name.toLowerCase() === 'host')) {
+    throw invalid('Give the host in the URL, not as a header')
+  }
+  return question
+}
+
+export function fieldsOf({ headers }: Question): Fields {
+  return requestFields(headers, 'foreshore-explain')
+}
+
+export interface Located {
+  readonly address: Address
+  /** `own` is the gateway's address, `routed` a host that a route names, and `origin` that of an upstream. */
+  readonly host: 'own' | 'routed' | 'origin' | 'other'
+}
+
+const LOOPBACK = ['localhost', '127.0.0.1', '[::1]']
+
+function isSameHost(a: Address, b: Address): boolean {
+  const [[name, port], [otherName, otherPort]] = [nameAndPort(a.host), nameAndPort(b.host)]
+  return port === otherPort && (name === otherName || (LOOPBACK.includes(name) && LOOPBACK.includes(otherName)))
+}
+
+/** The address at which a client would ask the gateway for a URL. */
+export function locate(url: string, site: Site, routes: readonly RouteView[]): Located {
+  const own = site.locate('/') as Address
+  const given = (url.startsWith('/') ? site.locate(url) : addressOf(url)) as Address
+  const address: Address = site.seesHttps ? given : { ...given, scheme: 'http' }
+  const settings = routes.flatMap((route) => route.settings ?? [])
+  if (isSameHost(given, own)) return { address, host: 'own' }
+  if (settings.some(({ host }) => host && hostMatcher(host)(given))) return { address, host: 'routed' }
+  for (const route of settings) {
+    for (const origin of originsOf(route)) {
+      const basePath = origin.target.replace(/\/$/, '')
+      if (!isSameHost(given, origin) || !given.target.startsWith(`${basePath}/`)) continue
+      const host = route.host && !route.host.startsWith('*') ? route.host : own.host
+      return { address: { scheme: own.scheme, host, target: given.target.slice(basePath.length) }, host: 'origin' }
+    }
+  }
+  return { address, host: 'other' }
+}
+
+/** Says how the URL was read, where that is not plain. */
+export function notesOnPlace(url: string, { address, host }: Located, isStored: boolean): string[] {
+  const otherwise = 'Each host has entries of its own, so if clients use another, give the URL as they do.'
+  if (host === 'origin')
+    return [`That URL is an origin's, so this is about ${urlOf(address)} at the gateway. ${otherwise}`]
+  if (host === 'other')
+    return [`No route names ${address.host}. The request was taken as a client's for that host, and did not go there.`]
+  return url.startsWith('/') && !isStored ? [`The path was taken to be on ${address.host}. ${otherwise}`] : []
+}

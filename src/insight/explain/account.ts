@@ -1,0 +1,176 @@
+// From what befell a request to its explanation.
+
+import type { RouteView } from '../../gateway/observer.ts'
+import { allTraits } from '../../gateway/policy.ts'
+import { urlOf } from '../../http/address.ts'
+import { isNarrowed } from '../../http/conditional.ts'
+import { contentLength, getField } from '../../http/fields.ts'
+import { replyTags } from '../../http/tags.ts'
+import { variantMatcher, varyNames } from '../../http/vary.ts'
+import { SECOND } from '../../support/units.ts'
+import { policyName, shownUpstreams } from '../shown-route.ts'
+import type { Inquiry } from './explain.ts'
+import type { Explanation, TierState } from './explanation.ts'
+import { fixesFor } from './fixes.ts'
+import { keyOf } from './key.ts'
+import type { OwnAnswer } from './own-answer.ts'
+import { PASSES } from './reasons.ts'
+import type { Rehearsal } from './rehearsal.ts'
+import { lifetimeOrigin, ruleVerdicts } from './rules.ts'
+import { shownReplyFields, shownValue } from './secrets.ts'
+import { type Subject, subjectOf } from './subject.ts'
+import { summaryOf } from './summary.ts'
+import type { Holding } from './tiers.ts'
+
+export interface Journey {
+  readonly route: RouteView
+  readonly policies: readonly unknown[]
+  /** Absent if the request did not reach the cache. */
+  readonly rehearsal: Rehearsal | undefined
+  /** Present if the reply is not the cache's. */
+  readonly answer: OwnAnswer | undefined
+}
+
+const NOT_REACHED = {
+  key: null,
+  reply: null,
+  rules: [],
+  storable: null,
+  lifetime: null,
+  stale: null,
+  tags: [],
+  vary: [],
+  variants: [],
+  tiers: [],
+  fixes: [],
+} as const
+
+const seconds = (length: number) => Math.round(length) / SECOND
+
+export function accountOf(journey: Journey, inquiry: Inquiry): Explanation {
+  const { route, policies, rehearsal, answer } = journey
+  const { address, method, source } = inquiry
+  const { name, settings } = route
+  const subject = rehearsal && subjectOf(rehearsal)
+  const isDirect = source === 'direct'
+  const verdict =
+    rehearsal && !answer
+      ? {
+          outcome: rehearsal.status.outcome,
+          reason: rehearsal.status.detail,
+          summary: summaryOf(rehearsal, subject, isDirect),
+        }
+      : ({ outcome: 'BYPASS', reason: answer?.reason ?? 'policy', summary: ownSummary(journey) } as const)
+  return {
+    url: urlOf(address),
+    method,
+    source,
+    ...verdict,
+    notes: notesOn(journey, subject, inquiry),
+    route:
+      settings && !isDirect
+        ? { name, upstream: shownUpstreams(settings).join(' '), policies: policies.map(policyName) }
+        : null,
+    ...NOT_REACHED,
+    ...(rehearsal && cacheFacts(rehearsal, subject, { route, inquiry })),
+    ...(subject && replyFacts(subject)),
+  }
+}
+
+function ownSummary({ answer, rehearsal }: Journey): string {
+  const { status, reason, detail } = answer as OwnAnswer
+  const who = reason === 'policy' ? 'A policy' : 'The gateway'
+  const when = rehearsal ? 'before the origin does' : 'before the request reaches the cache'
+  return `${who} answers ${status} ${when}.${detail ? ` It says: ${detail}` : ''}`
+}
+
+function cacheFacts(
+  rehearsal: Rehearsal,
+  subject: Subject | undefined,
+  { route, inquiry }: { route: RouteView; inquiry: Inquiry },
+) {
+  const { visit, status, tiers } = rehearsal
+  const { memory, clock, purges } = visit.engine.node
+  const { settings } = route
+  const passedFor = Object.hasOwn(PASSES, status.detail) ? status.detail : undefined
+  const hasKey = passedFor === undefined || passedFor === 'head'
+  const own = subject && (subject.storable?.vary ?? varyNames(subject.exchange.fields))
+  const vary = own?.length ? own : (tiers.find((tier) => tier.vary?.length)?.vary ?? [])
+  const matches = variantMatcher(visit.request.fields)
+  const variants = memory
+    .peek(visit.key)
+    .filter((entry) => entry.variant.names.length > 0 && entry.variant.names.join() === vary.join())
+    .filter((entry) => clock.now() < entry.terms.keepUntil && purges.judge(entry, entry.position).kind !== 'purged')
+    .map(({ variant }) => ({
+      values: variant.values.map((value, i) => value && shownValue(vary[i] as string, value)),
+      matches: matches(variant),
+    }))
+  const isMendable = subject?.from === 'origin' && (passedFor === undefined || passedFor === 'cache-off')
+  const place = settings && { path: settings.path, host: settings.host, upstream: inquiry.origin }
+  return {
+    key: hasKey ? keyOf(rehearsal, inquiry.address) : null,
+    rules: ruleVerdicts(subject, passedFor),
+    storable: subject ? subject.storable !== undefined && passedFor === undefined : null,
+    vary,
+    variants,
+    tiers: hasKey && inquiry.source === 'gateway' ? tiers.map((tier) => tierState(tier, clock.now())) : [],
+    fixes:
+      isMendable && settings && place
+        ? fixesFor({ rehearsal, exchange: subject.exchange, route: settings, place })
+        : [],
+  }
+}
+
+function tierState({ tier, state, entry, suits = true }: Holding, now: number): TierState {
+  if (!entry) return { tier, state }
+  return { tier, state, age: seconds(now - entry.terms.bornAt), freshFor: seconds(entry.terms.freshUntil - now), suits }
+}
+
+function replyFacts(subject: Subject) {
+  const { from, exchange, storable, policy } = subject
+  const reply = { from, status: exchange.status, fields: shownReplyFields(exchange.fields) }
+  if (!storable) return { reply, tags: replyTags(exchange.fields, policy.tags) ?? [] }
+  const { lifetime, terms, tags } = storable
+  return {
+    reply,
+    tags,
+    lifetime: {
+      seconds: seconds(lifetime.duration),
+      source: lifetime.source,
+      detail: lifetimeOrigin(lifetime, subject),
+    },
+    stale: {
+      whileRevalidate: seconds(terms.staleWhileRevalidate),
+      ifError: seconds(terms.staleIfError),
+      ifUnreachable: seconds(terms.staleIfUnreachable),
+    },
+  }
+}
+
+function notesOn({ policies, rehearsal, answer }: Journey, subject: Subject | undefined, inquiry: Inquiry): string[] {
+  const has = (policy: string) => allTraits(policies).some(({ name }) => name === policy)
+  const fetched = subject?.from === 'origin' ? subject : undefined
+  const fields = fetched?.exchange.fields ?? []
+  const visit = rehearsal?.visit
+  const vary = rehearsal?.tiers.find((tier) => tier.vary)?.vary ?? []
+  const isDrawn = has('experiment') || visit?.caller.variants?.some((each) => each.startsWith('targets '))
+  const notes = [
+    fetched &&
+      visit?.engine.node.flights.find(visit, vary, rehearsal?.stored) &&
+      'A fetch of this is in progress. A request now would wait for it, and share its reply if that can be stored.',
+    fetched?.storable &&
+      contentLength(fields) === undefined &&
+      'The reply declares no length, and its body was not read. If that is over the limit, it is not stored.',
+    fetched?.obstacles.includes('status') &&
+      isNarrowed(inquiry.fields) &&
+      "The request's own conditions or range went to the origin. Leave them out to see why the whole reply is not stored.",
+    /(^|,\s*)Foreshore;/.test(getField(fields, 'cache-status') ?? '') &&
+      "The reply came through a Foreshore gateway, which took the request as any client's. Its Cache-Status says what it did.",
+    has('rateLimit') && 'Rate limits were neither counted nor checked.',
+    isDrawn && "An experiment's variant, or a canary's side, is drawn at random unless the request has its cookie.",
+    inquiry.ip === undefined &&
+      (has('geo') || (answer && has('ipRestriction'))) &&
+      'The request had no client address. Give one with --ip, or ip in the API.',
+  ]
+  return notes.filter((note) => typeof note === 'string')
+}

@@ -1,0 +1,97 @@
+// Changes that would make a reply a hit. Each is made, and the engine is asked again, until nothing is in the way.
+
+import { createEngine } from '../../cache/engine.ts'
+import { type CacheRules, type Rules, rulesSchema } from '../../cache/options.ts'
+import { visitOf } from '../../cache/visit.ts'
+import type { RouteSettings } from '../../gateway/options.ts'
+import { isStorableStatus } from '../../http/status.ts'
+import { type Exchange, type Refusal, storability } from '../../http/storability.ts'
+import { check } from '../../support/schema.ts'
+import { configFix, type Fix, type Place } from '../fix.ts'
+import type { Rehearsal } from './rehearsal.ts'
+import { type Remedy, remediesFor } from './remedies.ts'
+import { listText, sentence } from './words.ts'
+
+const MAX_STEPS = 10
+
+/** Which remedy to take where there is a choice. */
+const PREFERENCES: readonly ((remedies: Remedy[]) => Remedy | undefined)[] = [
+  (remedies) => remedies[0],
+  (remedies) => remedies.find(({ by }) => by === 'route') ?? remedies[0],
+]
+
+const TURN_ON: Remedy = { by: 'route', action: 'turn caching on', cache: {}, risk: 'Caching may be off for a reason.' }
+
+export interface Problem {
+  readonly rehearsal: Rehearsal
+  readonly exchange: Exchange
+  readonly route: RouteSettings
+  readonly place: Place
+}
+
+/** An error is to be mended and not kept. So is a 404, but that may well be the right answer. */
+export function isWorthStoring(status: number): boolean {
+  return isStorableStatus(status) && (status < 400 || status === 404 || status === 410)
+}
+
+export function fixesFor(problem: Problem): Fix[] {
+  if (!isWorthStoring(problem.exchange.status)) return []
+  const fixes = PREFERENCES.map((prefer) => stepsToHit(problem, prefer))
+    .filter((steps) => steps.length > 0)
+    .map((steps) => fixOf(steps, problem.place))
+  return [...new Map(fixes.map((fix) => [fix.summary, fix])).values()]
+}
+
+/** Empty if none are needed, or none will do. */
+function stepsToHit(problem: Problem, prefer: (typeof PREFERENCES)[number]): Remedy[] {
+  const { route, rehearsal } = problem
+  const steps = route.cache === false ? [TURN_ON] : []
+  while (steps.length < MAX_STEPS) {
+    const { exchange, rules, obstacle } = attempt(problem, steps)
+    if (!obstacle) return steps
+    const remedies = remediesFor(obstacle, { exchange, rules, hasIdentity: !!rehearsal.passage.caller.identity })
+    const step = prefer(remedies.filter((remedy) => !steps.some((taken) => isSame(taken, remedy))))
+    if (!step) break
+    steps.push(step)
+  }
+  return []
+}
+
+function isSame(a: Remedy, b: Remedy): boolean {
+  return a.action === b.action || (a.header !== undefined && b.header !== undefined)
+}
+
+function attempt({ rehearsal, exchange: given, route }: Problem, steps: readonly Remedy[]) {
+  const change = cacheOf(steps)
+  const checked = check(rulesSchema, change)
+  const own = typeof route.cache === 'object' ? route.cache : checked
+  const changed = Object.keys(change).map((name) => [name, checked[name as keyof Rules]])
+  const rules: Rules = { ...own, ...Object.fromEntries(changed) }
+
+  const engine = createEngine({ backend: rehearsal.backend, rules, upstreamName: '', report() {} })
+  const { audience, wishes } = visitOf({ ...rehearsal.passage, engine }, rehearsal.slow)
+  const fields = steps.findLast((step) => step.fields)?.fields ?? given.fields
+  const exchange = { ...given, method: 'GET', fields, audience, noStore: !!wishes.noStore }
+  const verdict = storability(exchange, engine.rules)
+  const isFresh = verdict.store && verdict.terms.freshUntil > exchange.receivedAt
+  // A request with cookies gets no lifetime from the route, though its reply may be stored for revalidation.
+  const lacking = audience.cookies ? 'cookie' : 'expired'
+  const obstacle: Refusal | undefined = !verdict.store ? verdict.reason : isFresh ? undefined : lacking
+  return { exchange, rules, obstacle }
+}
+
+function cacheOf(steps: readonly Remedy[]): CacheRules {
+  return Object.assign({}, ...steps.map(({ cache }) => cache))
+}
+
+function fixOf(steps: readonly Remedy[], place: Place): Fix {
+  const actions = (who: Remedy['by']) => listText(steps.filter(({ by }) => by === who).map(({ action }) => action))
+  const [origins, routes] = [actions('origin'), actions('route')]
+  const clauses = [...(origins && [`have the origin ${origins}`]), ...(routes && [`on the route, ${routes}`])]
+  const risk = [...new Set(steps.flatMap((step) => step.risk ?? []))].join(' ')
+  const header = steps.find((step) => step.header)?.header
+  const fix = { summary: sentence(clauses.join('; and ')), ...(header && { header }), ...(risk && { risk }) }
+  if (!routes) return fix
+  const withConfig = configFix(place, { ...fix, cache: cacheOf(steps) })
+  return { ...withConfig, config: withConfig.config?.replace(/cache:$/, 'cache: true') ?? '' }
+}

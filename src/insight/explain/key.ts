@@ -1,0 +1,73 @@
+import { pathOf } from '../../http/address.ts'
+import { getField } from '../../http/fields.ts'
+import type { Address } from '../../http/message.ts'
+import type { Explanation } from './explanation.ts'
+import type { Rehearsal } from './rehearsal.ts'
+import { clipped, cookieNames, HIDDEN, isHarmless, parameterName, parametersOf, shownValue } from './secrets.ts'
+
+type Key = NonNullable<Explanation['key']>
+type Part = Key['parts'][number]
+
+const ABSENT = '(absent)'
+/** The decisions of policies whose values are no secret. The `vary` policy names its own after a field. */
+const OPEN_DECISION = /^(country|language|device|flags|jwt|experiment .*)$/
+
+/** What went into the key, read from the visit that the cache made. */
+export function keyOf({ visit, passage, slow }: Rehearsal, asked: Address): Key {
+  const { request, caller, audience, engine } = visit
+  const { keyOptions, rules } = engine
+  const parts: Part[] = [
+    { name: 'scheme', value: request.scheme },
+    { name: 'host', value: request.host },
+  ]
+  const add = (name: string, value: string) => parts.push({ name, value })
+
+  if (slow?.custom === undefined) {
+    add('path', pathOf(request.target))
+    const query = shownQuery(request.target, asked.target)
+    if (query) add('query', query)
+  } else {
+    // The function can copy any field into what it returns.
+    const sawNoSecret = passage.request.fields.every((name, i) => i % 2 === 1 || isHarmless(name))
+    const isAsAsked = passage.request.target === asked.target
+    add('key function', sawNoSecret && isAsAsked ? clipped(slow.custom) : HIDDEN)
+  }
+  for (const name of keyOptions.headers ?? []) {
+    const value = getField(request.fields, name)
+    add(`header ${name}`, value === undefined ? ABSENT : shownValue(name, value))
+  }
+  const keptCookies = cookieNames(getField(request.fields, 'cookie'))
+  for (const name of keyOptions.cookies ?? []) add(`cookie ${name}`, keptCookies.includes(name) ? HIDDEN : ABSENT)
+  if (audience.perUser) add('user', HIDDEN)
+  if (audience.cookies && rules.ttl !== undefined) add('has cookies', 'kept apart from the entry to which ttl applies')
+  parts.push(...(caller.variants ?? []).map(decisionPart))
+
+  const keptParameters = parametersOf(request.target)
+  const parameters = parametersOf(passage.request.target).filter((each) => !keptParameters.includes(each))
+  const cookies = cookieNames(getField(passage.request.fields, 'cookie')).filter((name) => !keptCookies.includes(name))
+  const leftOut = [
+    ...parameters.map((each) => `query ${parameterName(each)}`),
+    ...cookies.map((name) => `cookie ${name}`),
+  ]
+  return { parts, leftOut: [...new Set(leftOut)] }
+}
+
+/** A parameter that a policy has added may be the origin's API key. */
+function shownQuery(target: string, asked: string): string {
+  const given = parametersOf(asked)
+  return parametersOf(target)
+    .map((each) => (given.includes(each) ? each : `${parameterName(each)}=${HIDDEN}`))
+    .join('&')
+}
+
+/** A policy's decision is a name and a value in JSON. A route's is a handler's country, or a pool's targets. */
+function decisionPart(variant: string): Part {
+  if (!variant.startsWith('[')) {
+    const targets = /^targets (.*)/.exec(variant)?.[1]
+    return targets === undefined ? { name: 'country', value: variant } : { name: 'targets', value: targets }
+  }
+  const [name, value] = JSON.parse(variant) as [string, unknown]
+  if (value === null) return { name, value: ABSENT }
+  const text = typeof value === 'string' ? value : JSON.stringify(value)
+  return { name, value: OPEN_DECISION.test(name) ? clipped(text) : shownValue(name, text) }
+}

@@ -1,0 +1,31 @@
+import { getField, mediaType } from '../../http/fields.ts'
+import type { Reply } from '../../http/message.ts'
+import { discard, isStream, readUpTo } from '../../support/bytes.ts'
+import type { Cancellation } from '../../support/cancellation.ts'
+import { KB } from '../../support/units.ts'
+import { clipped } from './secrets.ts'
+
+const MAX_DOCUMENT = 4 * KB
+
+/** A reply that a policy or the gateway itself gave. */
+export interface OwnAnswer {
+  readonly status: number
+  /** Its `detail` in Cache-Status. */
+  readonly reason: string
+  /** What its problem document says. */
+  readonly detail: string | undefined
+}
+
+export async function ownAnswer(reply: Reply, cancellation: Cancellation): Promise<OwnAnswer> {
+  const { status, fields, body } = reply
+  const reason = /detail=([\w-]+)$/.exec(getField(fields, 'cache-status') ?? '')?.[1] ?? 'policy'
+  if (mediaType(fields) !== 'application/problem+json') return { status, reason, detail: undefined }
+  cancellation.onCancel(() => discard(body))
+  return { status, reason, detail: await detailIn(reply).catch(() => undefined) }
+}
+
+async function detailIn({ body }: Reply): Promise<string | undefined> {
+  const bytes = await readUpTo(body, MAX_DOCUMENT)
+  const { detail } = isStream(bytes) ? { detail: undefined } : JSON.parse(new TextDecoder().decode(bytes))
+  return typeof detail === 'string' ? clipped(detail) : undefined
+}

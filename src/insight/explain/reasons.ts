@@ -1,0 +1,58 @@
+// The rules of storability in plain words. What they decide is for `storability` alone.
+
+import type { Refusal } from '../../http/storability.ts'
+
+export interface Wording {
+  /** The rule's name in a list. */
+  readonly rule: string
+  readonly reference: string
+  /** Completes "It is not stored, because". */
+  readonly because: string
+}
+
+const OURS = 'Foreshore'
+const LIFETIME = { rule: 'Lifetime', reference: 'RFC 9111 §4.2' }
+
+/** In the order in which they are applied. */
+export const REFUSALS: Readonly<Record<Refusal, Wording>> = {
+  'no-store': { rule: 'no-store', reference: 'RFC 9111 §5.2.2.5', because: 'the origin marks it no-store' },
+  private: { rule: 'private', reference: 'RFC 9111 §5.2.2.7', because: 'the origin marks it private' },
+  status: { rule: 'Status', reference: 'RFC 9111 §3', because: 'its status is not one to store' },
+  'request-no-store': {
+    rule: 'Request no-store',
+    reference: 'RFC 9111 §5.2.1.5',
+    because: 'the request says no-store',
+  },
+  authorization: {
+    rule: 'Authorization',
+    reference: 'RFC 9111 §3.5',
+    because: 'the request has credentials and the origin does not say that others may have the reply',
+  },
+  'set-cookie': { rule: 'Set-Cookie', reference: OURS, because: 'it sets a cookie' },
+  'vary-star': { rule: 'Vary', reference: 'RFC 9111 §4.1', because: 'its Vary can match no other request' },
+  'event-stream': { rule: 'Event stream', reference: OURS, because: 'it is an event stream' },
+  'too-large': { rule: 'Size', reference: OURS, because: 'it is too large' },
+  cookie: {
+    rule: 'Cookie',
+    reference: OURS,
+    because: 'the request has cookies and the origin does not say that others may have the reply',
+  },
+  'no-lifetime': { ...LIFETIME, because: 'nothing says how long it stays fresh' },
+  expired: { ...LIFETIME, because: 'it is already stale when it arrives' },
+  'too-many-tags': { rule: 'Tags', reference: OURS, because: 'it has too many tags, or one that is too long' },
+}
+
+/** Why a GET or a HEAD goes past the cache, whatever its reply. */
+export const PASSES: Readonly<Record<string, Omit<Wording, 'rule'>>> = {
+  'cache-off': { reference: OURS, because: 'the route has cache: false' },
+  method: { reference: 'RFC 9111 §3', because: "the method is not among the route's cache.methods" },
+  precondition: {
+    reference: 'RFC 9111 §4.3.2',
+    because: 'only the origin may judge If-Match and If-Unmodified-Since',
+  },
+  head: { reference: OURS, because: 'the origin is asked with HEAD, which brings no body to store' },
+}
+
+export function isRefusal(reason: string): reason is Refusal {
+  return Object.hasOwn(REFUSALS, reason)
+}

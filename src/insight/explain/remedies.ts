@@ -1,0 +1,163 @@
+// What the origin or the route can do about each reason not to store a reply.
+
+import type { CacheRules, Rules } from '../../cache/options.ts'
+import { contentLength, type Fields, hasField, withField, withoutFields } from '../../http/fields.ts'
+import { bornAt, explicitLifetime } from '../../http/freshness.ts'
+import { governingDirectives } from '../../http/governing-directives.ts'
+import type { Exchange, Refusal } from '../../http/storability.ts'
+import { MAX_TAG_LENGTH, MAX_TAGS } from '../../http/tags.ts'
+import { MB, MINUTE, SECOND } from '../../support/units.ts'
+import { TAG_FIELDS } from './obstacles.ts'
+
+const SUGGESTED_LIFETIME = 5 * MINUTE
+const SUGGESTED_TTL = '5m'
+
+export interface Remedy {
+  readonly by: 'origin' | 'route'
+  /** A clause. The origin's completes "have the origin". */
+  readonly action: string
+  readonly risk?: string | undefined
+  /** The origin's fields once it is done. */
+  readonly fields?: Fields
+  readonly header?: string
+  readonly cache?: CacheRules
+}
+
+export interface Situation {
+  readonly exchange: Exchange
+  readonly rules: Rules
+  /** A policy has verified who the sender is. */
+  readonly hasIdentity: boolean
+}
+
+const FOR_EVERYONE = 'The reply must be the same for everyone, and may be a few minutes old.'
+const FOR_THE_ROUTE =
+  'Every such reply on this route must be the same for everyone, and may be a few minutes old. If some are personal, give this path a route of its own.'
+
+/** The safest first. None is certain to be enough, so each is to be tried. */
+export function remediesFor(reason: Refusal, situation: Situation): Remedy[] {
+  const { exchange, rules } = situation
+  const { fields, status } = exchange
+  switch (reason) {
+    case 'no-store':
+      return [stateLifetime(exchange), ignore(reason, rules)]
+    case 'private':
+      return [stateLifetime(exchange), ...keepPerUser(situation), ignore(reason, rules)]
+    case 'authorization':
+      return [stateLifetime(exchange), ...keepPerUser(situation)]
+    case 'cookie':
+      return [stateLifetime(exchange), ...dropCookies(rules)]
+    case 'status':
+      if (rules.statuses?.includes(status) !== false) return [stateLifetime(exchange), ...giveLifetime(situation)]
+      return [byRoute(`store a ${status} too`, { statuses: [...rules.statuses, status] }, FOR_THE_ROUTE)]
+    case 'no-lifetime':
+    case 'expired':
+      return [stateLifetime(exchange), ...giveLifetime(situation)]
+    case 'request-no-store':
+      return [
+        byRoute(
+          "ignore clients' Cache-Control",
+          { clientDirectives: 'ignore' },
+          'No client can then insist on a new reply.',
+        ),
+      ]
+    case 'set-cookie':
+      return [
+        {
+          by: 'origin',
+          action: 'stop setting cookies on this URL',
+          risk: FOR_EVERYONE,
+          fields: withoutFields(fields, 'set-cookie'),
+        },
+        byRoute(
+          'store the reply without its cookie',
+          { setCookie: 'strip' },
+          'A client that gets a hit gets no cookie, so no reply on this route may begin a session, or hold a token that goes with its cookie.',
+        ),
+      ]
+    case 'vary-star':
+      return [
+        {
+          by: 'origin',
+          action: 'name in Vary only the request fields that the reply depends on',
+          risk: 'Vary must name all of them.',
+          fields: withoutFields(fields, 'vary'),
+        },
+      ]
+    case 'too-large': {
+      const length = contentLength(fields)
+      return length === undefined
+        ? []
+        : [byRoute('allow larger entries', { maxEntrySize: `${Math.ceil(length / MB)}MB` })]
+    }
+    case 'too-many-tags': {
+      const action = `send at most ${MAX_TAGS} tags, of ${MAX_TAG_LENGTH} characters each`
+      return [
+        {
+          by: 'origin',
+          action,
+          risk: 'A purge of a tag that is left out no longer reaches the reply.',
+          fields: withoutFields(fields, ...TAG_FIELDS),
+        },
+      ]
+    }
+    case 'event-stream':
+      return []
+  }
+}
+
+function byRoute(action: string, cache: CacheRules, risk?: string): Remedy {
+  return { by: 'route', action, cache, risk }
+}
+
+function stateLifetime(exchange: Exchange): Remedy {
+  const { fields, audience, receivedAt } = exchange
+  const governing = governingDirectives(fields)
+  // A cache further up may have used some of it already.
+  const age = Math.floor((receivedAt - bornAt(fields, exchange)) / MINUTE) * MINUTE
+  const stated = explicitLifetime(fields, governing, receivedAt)?.duration ?? 0
+  const seconds = Math.ceil((stated >= age + MINUTE ? stated : age + SUGGESTED_LIFETIME) / SECOND)
+  const value = `${audience.authorized ? 'public, ' : ''}max-age=${seconds}`
+  const overriding = ['CDN-Cache-Control', 'Surrogate-Control'].filter((name) => hasField(fields, name.toLowerCase()))
+  const replaced = [...(hasField(fields, 'cache-control') ? ['Cache-Control'] : []), ...overriding]
+  return {
+    by: 'origin',
+    action: replaced.length > 0 ? `send this in place of its ${replaced.join(' and ')}` : 'state a lifetime',
+    risk: audience.authorized
+      ? 'The reply is then given to others without the origin checking their credentials, so it must hold nothing private.'
+      : FOR_EVERYONE,
+    header: `Cache-Control: ${value}`,
+    fields: withField(withoutFields(fields, 'cdn-cache-control', 'surrogate-control'), 'Cache-Control', value),
+  }
+}
+
+function giveLifetime({ exchange: { fields, status, receivedAt }, rules }: Situation): Remedy[] {
+  const governing = governingDirectives(fields)
+  if (governing.directives.noCache || explicitLifetime(fields, governing, receivedAt)) {
+    const risk = `This overrules the origin, which asks to be consulted. ${FOR_THE_ROUTE}`
+    return [byRoute("replace the origin's lifetime", { ttl: SUGGESTED_TTL }, risk)]
+  }
+  if (typeof rules.defaultTtl === 'number') return []
+  const others = Object.entries(rules.defaultTtl ?? {}).map(([code, duration]) => [code, duration / SECOND])
+  const isUsual = status === 200 && others.length === 0
+  const defaultTtl = isUsual ? SUGGESTED_TTL : { ...Object.fromEntries(others), [status]: SUGGESTED_TTL }
+  return [byRoute('give a lifetime to replies that state none', { defaultTtl }, FOR_THE_ROUTE)]
+}
+
+function ignore(directive: 'private' | 'no-store', { ignoreOriginDirectives }: Rules): Remedy {
+  return byRoute(
+    `ignore ${directive}`,
+    { ignoreOriginDirectives: [...ignoreOriginDirectives, directive] },
+    `The origin asks that the reply not be shared. If any reply on this route is personal, others will get it.`,
+  )
+}
+
+function keepPerUser({ rules, hasIdentity }: Situation): Remedy[] {
+  const risk = 'The reply must depend on nothing about the user but the identity that the policy verified.'
+  return hasIdentity && !rules.perUser ? [byRoute('keep an entry for each user', { perUser: true }, risk)] : []
+}
+
+function dropCookies({ key }: Rules): Remedy[] {
+  const risk = 'The origin then gets no cookies with reads on this route, so list any that it needs, such as a session.'
+  return typeof key === 'function' ? [] : [byRoute('leave cookies out', { key: { ...key, cookies: [] } }, risk)]
+}

@@ -1,0 +1,174 @@
+// Each rule with its verdict. The verdicts are the obstacles that `storability` named; here are only the words for them.
+
+import { hasValidator } from '../../http/conditional.ts'
+import { contentLength, getField } from '../../http/fields.ts'
+import { bornAt, explicitLifetime, type Lifetime } from '../../http/freshness.ts'
+import { governingDirectives } from '../../http/governing-directives.ts'
+import { isStorableStatus } from '../../http/status.ts'
+import type { Refusal } from '../../http/storability.ts'
+import { MAX_TAG_LENGTH, MAX_TAGS, replyTags } from '../../http/tags.ts'
+import { varyNames } from '../../http/vary.ts'
+import type { RuleVerdict } from './explanation.ts'
+import { PASSES, REFUSALS } from './reasons.ts'
+import { clipped, setCookieNames } from './secrets.ts'
+import type { Subject } from './subject.ts'
+import { listText, sentence, sizeText, timeText } from './words.ts'
+
+const FIELD_NAMES = {
+  'cache-control': 'Cache-Control',
+  'cdn-cache-control': 'CDN-Cache-Control',
+  'surrogate-control': 'Surrogate-Control',
+} as const
+
+/** `passedFor` is the reason for which the request goes past the cache, if it does. */
+export function ruleVerdicts(subject: Subject | undefined, passedFor: string | undefined): RuleVerdict[] {
+  const pass = passedFor === undefined ? undefined : PASSES[passedFor]
+  const request: RuleVerdict = pass
+    ? { rule: 'Request', verdict: 'fail', detail: sentence(pass.because), reference: pass.reference, reason: passedFor }
+    : { rule: 'Request', verdict: 'pass', detail: 'The route caches requests like this.', reference: 'RFC 9111 §3' }
+  const rules = new Map<string, RuleVerdict>()
+  for (const reason of Object.keys(REFUSALS) as Refusal[]) {
+    const { rule, reference } = REFUSALS[reason]
+    if (subject?.obstacles.includes(reason)) {
+      rules.set(rule, { rule, verdict: 'fail', detail: failure(reason, subject), reference, reason })
+    } else if (!rules.has(rule)) {
+      const detail = subject && success(reason, subject)
+      const skipped = subject ? 'Not reached.' : 'There is no reply to judge.'
+      rules.set(rule, { rule, verdict: detail ? 'pass' : 'skip', detail: detail ?? skipped, reference })
+    }
+  }
+  return [request, ...rules.values()]
+}
+
+function failure(reason: Refusal, subject: Subject): string {
+  const { exchange, policy } = subject
+  const { fields, status } = exchange
+  const field = FIELD_NAMES[governingDirectives(fields).field]
+  switch (reason) {
+    case 'no-store':
+    case 'private':
+      return `The origin says ${reason}.`
+    case 'status':
+      if (!isStorableStatus(status)) return `A ${status} is never stored.`
+      if (policy.statuses?.includes(status) === false) return `${status} is not among the route's statuses.`
+      if (governingDirectives(fields).directives.mustUnderstand)
+        return `${field} has must-understand, with a ${status}.`
+      return statedLifetime(subject)
+        ? `A ${status} does not replace a stored reply that can stand in for it.`
+        : `A ${status} is stored only if it is given a lifetime.`
+    case 'request-no-store':
+      return 'The request says no-store, and the route honours that.'
+    case 'authorization':
+      return 'The request has credentials, so the origin must allow sharing: by public or s-maxage, with a lifetime.'
+    case 'cookie':
+      return 'The request has cookies, so the origin must allow sharing, by a lifetime of its own.'
+    case 'set-cookie':
+      return `It sets ${listText(setCookieNames(fields))}, which every client would get.`
+    case 'vary-star':
+      return `Vary is ${clipped(getField(fields, 'vary') ?? '')}, which no other request can match.`
+    case 'event-stream':
+      return 'It is text/event-stream, which has no end.'
+    case 'too-large': {
+      const length = contentLength(fields)
+      return `It has ${length === undefined ? 'more' : sizeText(length)}, and the limit is ${sizeText(policy.maxEntrySize)}.`
+    }
+    case 'no-lifetime':
+      return governingDirectives(fields).directives.noCache
+        ? `${field} has no-cache, and there is no ETag or Last-Modified to revalidate with.`
+        : 'It has no max-age, s-maxage or Expires, and no ETag or Last-Modified.'
+    case 'expired':
+      return `${whyNeverFresh(subject)}, and it cannot be revalidated.`
+    case 'too-many-tags':
+      return `It may have ${MAX_TAGS} tags, of ${MAX_TAG_LENGTH} characters each.`
+  }
+}
+
+function statedLifetime({ exchange: { fields, receivedAt } }: Subject): Lifetime | undefined {
+  return explicitLifetime(fields, governingDirectives(fields), receivedAt)
+}
+
+/** A clause, for a reply that is stale when it arrives. */
+export function whyNeverFresh(subject: Subject): string {
+  const { exchange, storable } = subject
+  const lifetime = storable?.lifetime ?? statedLifetime(subject)
+  if (governingDirectives(exchange.fields).directives.noCache) return 'The origin says no-cache'
+  if (lifetime?.source === 'none') return 'The origin states no lifetime'
+  if (lifetime?.source === 'invalid') return 'Its lifetime cannot be read'
+  if (!lifetime?.duration) return 'Its lifetime is zero'
+  const age = exchange.receivedAt - (storable?.terms.bornAt ?? bornAt(exchange.fields, exchange))
+  return `It arrives ${timeText(age)} old, with a lifetime of ${timeText(lifetime.duration)}`
+}
+
+/** `undefined` if the rule's turn did not come. */
+function success(reason: Refusal, subject: Subject): string | undefined {
+  const { exchange, policy, storable, from } = subject
+  const { fields, audience, status } = exchange
+  const { directives } = governingDirectives(fields)
+  const shared = from === 'cache' ? 'the stored reply suits such a request' : 'the origin allows sharing'
+  switch (reason) {
+    case 'no-store':
+      if (!directives.noStore) return 'Not marked no-store.'
+      return `Marked no-store, which ${policy.ignoreOriginDirectives.includes(reason) ? 'the route ignores' : 'must-understand lifts'}.`
+    case 'private':
+      if (!directives.private) return 'Not marked private.'
+      return audience.perUser
+        ? "Marked private, and the entry is this user's own."
+        : 'Marked private, which the route ignores.'
+    case 'status':
+      return `A ${status} can be stored.`
+    case 'request-no-store':
+      return policy.clientDirectives === 'honor' ? 'Not in the way.' : "The route ignores a client's Cache-Control."
+    case 'authorization':
+      if (audience.perUser) return "The entry is this user's own."
+      return audience.authorized ? `The request has credentials, and ${shared}.` : 'The request has no credentials.'
+    case 'cookie':
+      return audience.cookies
+        ? `The request has cookies, and ${shared}.`
+        : 'The request has no cookies outside the key.'
+    case 'set-cookie': {
+      const names = listText(setCookieNames(fields))
+      if (!names) return from === 'cache' ? 'No cookie is stored with it.' : 'It sets no cookie.'
+      const isKept = policy.setCookie === 'store' && !directives.unsharedFields?.includes('set-cookie')
+      return `It sets ${names}, which is ${isKept ? 'stored, and sent to everyone' : 'left out of the stored reply'}.`
+    }
+    case 'vary-star': {
+      const names = varyNames(fields) ?? []
+      return names.length === 0 ? 'It does not vary.' : `It varies on ${listText(names)}.`
+    }
+    case 'event-stream':
+      return 'It is not one.'
+    case 'too-large': {
+      const [length, limit] = [contentLength(fields), sizeText(policy.maxEntrySize)]
+      return length === undefined
+        ? `No length is declared; the limit is ${limit}.`
+        : `${sizeText(length)}, within ${limit}.`
+    }
+    case 'no-lifetime':
+    case 'expired':
+      if (!storable) return 'It would last long enough to be of use.'
+      if (isEverFresh(subject)) return `Fresh for ${timeText(storable.lifetime.duration)}.`
+      return `${whyNeverFresh(subject)}, but it can be ${hasValidator(fields) ? 'revalidated' : 'served stale'}.`
+    case 'too-many-tags': {
+      const count = (storable?.tags ?? replyTags(fields, policy.tags))?.length
+      return count === undefined ? undefined : `${count} of at most ${MAX_TAGS}.`
+    }
+  }
+}
+
+/** A stored reply's own terms may have been shortened by a soft purge, so this goes by its lifetime. */
+export function isEverFresh({ storable, exchange, from }: Subject): boolean {
+  if (!storable) return false
+  return from === 'cache' ? storable.lifetime.duration > 0 : storable.terms.freshUntil > exchange.receivedAt
+}
+
+/** Where the lifetime came from, as a phrase. */
+export function lifetimeOrigin({ source }: Lifetime, { exchange: { fields } }: Subject): string {
+  const { field, directives } = governingDirectives(fields)
+  if (source === 'ttl') return "the route's ttl"
+  if (source === 'default-ttl') return "the route's defaultTtl"
+  if (source === 'heuristic') return 'a tenth of the time since Last-Modified (RFC 9111 §4.2.2)'
+  if (directives.noCache) return `no-cache in ${FIELD_NAMES[field]}`
+  if (source === 'none') return 'none is stated'
+  if (source === 'invalid') return 'one is stated, and cannot be read'
+  return source === 'expires' ? 'Expires' : `${source} in ${FIELD_NAMES[field]}`
+}

@@ -1,0 +1,62 @@
+// What an explanation may show. Any field can hold a credential, so only those that are known to be harmless are.
+
+import { pathOf } from '../../http/address.ts'
+import { type Fields, fieldLines } from '../../http/fields.ts'
+
+export const HIDDEN = '(hidden)'
+const MAX_SHOWN = 500
+
+const HARMLESS =
+  /^(accept(-[a-z]+)?|host|origin|user-agent|cache-control|dnt|save-data|rsc|sec-(ch|fetch)-.*|x-(forwarded-(for|host|proto)|requested-with|country|device|language|(experiment|flag)-.*))$/
+const BEARS_ON_CACHING =
+  /^((cdn-)?cache-control|surrogate-(control|key)|expires|date|age|etag|last-modified|vary|set-cookie|location|content-(type|length|encoding|language)|cache-(tag|groups|status))$/
+
+export function isHarmless(requestField: string): boolean {
+  return HARMLESS.test(requestField.toLowerCase())
+}
+
+export function clipped(text: string): string {
+  return text.length > MAX_SHOWN ? `${text.slice(0, MAX_SHOWN)}...` : text
+}
+
+export function shownValue(requestField: string, value: string): string {
+  return isHarmless(requestField) ? clipped(value) : HIDDEN
+}
+
+/** A cookie with no `=` is all value. */
+function cookieName(pair: string): string {
+  return /^\s*([\w.-]{1,64})=(?!=)/.exec(pair)?.[1] ?? HIDDEN
+}
+
+export function cookieNames(cookie: string | undefined): string[] {
+  return cookie ? [...new Set(cookie.split(';').map(cookieName))] : []
+}
+
+export function setCookieNames(fields: Fields): string[] {
+  const lines = [...fieldLines(fields)].filter(([name]) => name.toLowerCase() === 'set-cookie')
+  return [...new Set(lines.map(([, value]) => cookieName(value)))]
+}
+
+export function shownReplyFields(fields: Fields): [name: string, value: string][] {
+  return [...fieldLines(fields)].flatMap(([name, value]): [string, string][] => {
+    const lowerCase = name.toLowerCase()
+    if (lowerCase === 'set-cookie') return [[name, `${cookieName(value)}=${HIDDEN}`]]
+    if (lowerCase === 'location') return [[name, clipped(shownLocation(value))]]
+    return BEARS_ON_CACHING.test(lowerCase) ? [[name, clipped(value)]] : []
+  })
+}
+
+function shownLocation(url: string): string {
+  return url.replace(/\/\/[^/]*@/, '//').replace(/([?#]).+/s, `$1${HIDDEN}`)
+}
+
+export function parametersOf(target: string): string[] {
+  return target
+    .slice(pathOf(target).length + 1)
+    .split('&')
+    .filter(Boolean)
+}
+
+export function parameterName(parameter: string): string {
+  return parameter.split('=', 1)[0] as string
+}

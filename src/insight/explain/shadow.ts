@@ -1,0 +1,84 @@
+// Stand-ins for a node's state. They begin as the real thing is, and what is done to them goes no further.
+
+import { memory } from '../../backend/memory/index.ts'
+import type { Backend, Store } from '../../backend/ports.ts'
+import { CacheNode } from '../../cache/cache-node.ts'
+import type { Entry } from '../../cache/entry.ts'
+import { type Lookup, MemoryTier } from '../../cache/memory-tier.ts'
+import { StoreTiers } from '../../cache/store-tiers.ts'
+import { UncacheableKeys } from '../../cache/uncacheable.ts'
+import type { Visit } from '../../cache/visit.ts'
+
+/** A store that can be read without that counting as a use. */
+interface Peekable {
+  peek?: Store['get']
+}
+
+/** A backend with the same bounds, whose stores take no writes, and are read once for each key. */
+export function readOnly({ memorySize, clock, stores, files }: Backend): Backend {
+  return {
+    ...memory({ clock }),
+    memorySize,
+    stores: stores.map(readOnlyStore),
+    files: files && {
+      largest: files.largest,
+      has: (file) => files.has(file),
+      discard() {},
+      create: noBodies,
+      read: noBodies,
+    },
+  }
+}
+
+function noBodies(): never {
+  throw new Error('An explanation has no use for bodies')
+}
+
+function readOnlyStore(store: Store & Peekable): Store {
+  const reads = new Map<string, ReturnType<Store['get']>>()
+  return {
+    name: store.name,
+    deadline: store.deadline,
+    get(key) {
+      const read = reads.get(key) ?? store.peek?.(key) ?? store.get(key)
+      reads.set(key, read)
+      return read
+    },
+    put: async () => true,
+    delete: async () => {},
+  }
+}
+
+/** These stores, under the keys that the real node gives them. Their failures do not trip its breakers. */
+export function tiersOver(stores: readonly Store[], real: CacheNode, report: () => void = () => {}): StoreTiers {
+  const tiers = new StoreTiers(stores, { salt: '', clock: real.clock, report })
+  return Object.assign(tiers, { keyOf: (lookup: Lookup, vary: readonly string[]) => real.stores.keyOf(lookup, vary) })
+}
+
+/** A request that the entry answers. */
+export function lookupFor(visit: Visit, { variant: { names, values } }: Entry): Lookup {
+  const fields = names.flatMap((name, i) => (values[i] == null ? [] : [name, values[i]]))
+  return { ...visit, request: { ...visit.request, fields } }
+}
+
+/** A node that knows what the real one does of this request's key, and belongs to no fleet. `backend` is read-only. */
+export function shadowNode(visit: Visit, backend: Backend): CacheNode {
+  const real = visit.engine.node
+  const { purges, view, clock } = real
+  const copies = new MemoryTier(backend, purges)
+  for (const entry of real.memory.peek(visit.key).toReversed()) copies.put(lookupFor(visit, entry), { ...entry })
+  const uncacheable = new UncacheableKeys(purges)
+  if (real.uncacheable.has(visit, clock.now(), 'peek')) uncacheable.add(visit, clock.now())
+  let { serial } = real
+  return Object.assign(CacheNode.of(backend), {
+    purges,
+    view,
+    memory: copies,
+    stores: tiersOver(backend.stores, real),
+    files: undefined,
+    fleet: undefined,
+    uncacheable,
+    sweeper: { schedule() {} },
+    nextSerial: () => ++serial,
+  })
+}

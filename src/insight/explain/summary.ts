@@ -1,0 +1,78 @@
+// The answer in a sentence or two.
+
+import { isOriginError } from '../../http/status.ts'
+import { ForeshoreError } from '../../support/errors.ts'
+import { isWorthStoring } from './fixes.ts'
+import { PASSES, REFUSALS } from './reasons.ts'
+import type { Rehearsal } from './rehearsal.ts'
+import { isEverFresh, whyNeverFresh } from './rules.ts'
+import type { Subject } from './subject.ts'
+import { listText, sentence, timeText } from './words.ts'
+
+export function summaryOf(rehearsal: Rehearsal, subject: Subject | undefined, isDirect: boolean): string {
+  const { status, visit, stored, exchange } = rehearsal
+  const freshFor = (stored?.terms.freshUntil ?? 0) - visit.engine.node.clock.now()
+  if (status.outcome === 'HIT') {
+    return `This is a hit: it comes from ${status.detail}, and stays fresh for another ${timeText(freshFor)}.`
+  }
+  if (status.outcome === 'STALE') {
+    const served = `The stored reply went stale ${timeText(-freshFor)} ago`
+    if (status.detail === 'max-stale') return `${served}, which this request accepts.`
+    if (status.detail === 'stale-while-revalidate')
+      return `${served}. It is served at once, and refreshed in the background.`
+    return `${trouble(rehearsal)} So the stored reply${freshFor > 0 ? '' : `, which went stale ${timeText(-freshFor)} ago,`} is served in its place.`
+  }
+  if (status.detail === 'only-if-cached') return 'The request says only-if-cached, and no stored reply suits it.'
+  if (!exchange || !subject) {
+    return `${trouble(rehearsal)} ${isDirect ? 'So there is no reply to judge.' : 'No stored reply can stand in, so a client gets an error.'}`
+  }
+
+  const because = [PASSES[status.detail], ...subject.obstacles.map((reason) => REFUSALS[reason])].flatMap(
+    (wording) => wording?.because ?? [],
+  )
+  if (because.length > 0) {
+    const [first, ...more] = because
+    const answered = isWorthStoring(exchange.status) ? '' : `The origin answers ${exchange.status}. `
+    const verb = isDirect ? 'would not be' : 'is not'
+    return `${answered}This ${verb} cached, because ${first}.${more.length > 0 ? ` Also, ${listText(more)}.` : ''}`
+  }
+  if (status.detail === 'outdated')
+    return 'This is a miss, and a purge or a newer fetch keeps its reply from being stored.'
+  return isDirect ? `This can be cached. ${prospect(subject)}` : `${whyNoHit(rehearsal)} ${prospect(subject)}`
+}
+
+/** Only our own messages are known to be free of secrets. */
+function trouble({ failure, exchange }: Rehearsal): string {
+  if (exchange && isOriginError(exchange.status)) return `The origin answers ${exchange.status}.`
+  if (failure === undefined) return 'The origin gives no usable reply.'
+  return failure instanceof ForeshoreError ? `${failure.message}.` : "The route's handler throws."
+}
+
+function whyNoHit({ status, tiers, stored, visit }: Rehearsal): string {
+  if (stored) {
+    const isRefused = status.forward === 'request'
+    const isCutOff = visit.engine.node.view?.state === 'cut-off'
+    const refuser = isCutOff ? 'this node cannot hear of purges' : "the request's Cache-Control does not accept it"
+    const why = isRefused ? `a fresh reply is stored, but ${refuser}` : 'the stored reply is stale'
+    const answer = status.outcome === 'REVALIDATED' ? 'confirms it' : 'sends a new one'
+    return `${sentence(why)} The origin is asked, and ${answer}.`
+  }
+  if (tiers.some(({ suits }) => suits === false)) {
+    return 'This is a miss: the stored reply has an assumed lifetime, which does not cover requests with cookies or credentials.'
+  }
+  if (tiers.some(({ state }) => state === 'purged')) return 'This is a miss, because the stored reply was purged.'
+  const vary = tiers.find((tier) => tier.vary?.length)?.vary
+  if (vary) return `This is a miss: the reply varies on ${listText(vary)}, and none is stored for this request's.`
+  return 'This is a miss only because nothing is stored for it now.'
+}
+
+function prospect(subject: Subject): string {
+  const { storable, exchange } = subject
+  if (storable && isEverFresh(subject)) {
+    return `Once fetched, it is a hit for ${timeText(storable.terms.freshUntil - exchange.receivedAt)}.`
+  }
+  const isServedStale =
+    storable && storable.terms.freshUntil + storable.terms.staleWhileRevalidate > exchange.receivedAt
+  const result = isServedStale ? 'it is served stale while each refresh runs' : 'every request goes to the origin'
+  return `${whyNeverFresh(subject)}, so it is never a hit: ${result}.`
+}
