@@ -1,0 +1,55 @@
+// Elements are made one by one and strings become text nodes, so nothing from traffic is ever parsed as markup.
+
+export type Content = Node | string | false | null | undefined | readonly Content[]
+type Attributes = Readonly<Record<string, string | number | undefined>>
+
+/** Control characters, and those that reorder the text around them. Lines and tabs are left alone. */
+const UNSEEN = /[^\P{Cc}\n\t]|\p{Bidi_Control}/gu
+
+const escaped = (character: string) => `\\u${character.charCodeAt(0).toString(16).padStart(4, '0')}`
+
+export function nodesOf(content: Content): Node[] {
+  if (!content) return []
+  if (typeof content === 'string') return [new Text(content.replace(UNSEEN, escaped))]
+  return content instanceof Node ? [content] : content.flatMap(nodesOf)
+}
+
+function filled<Made extends Element>(element: Made, attributes: Attributes, content: Content): Made {
+  for (const [name, value] of Object.entries(attributes)) {
+    if (value !== undefined) element.setAttribute(name, String(value))
+  }
+  element.append(...nodesOf(content))
+  return element
+}
+
+export function html(tag: keyof HTMLElementTagNameMap, attributes: Attributes, ...content: Content[]): HTMLElement {
+  return filled(document.createElement(tag), attributes, content)
+}
+
+export function svg(tag: keyof SVGElementTagNameMap, attributes: Attributes, ...content: Content[]): SVGElement {
+  return filled(document.createElementNS('http://www.w3.org/2000/svg', tag), attributes, content)
+}
+
+export function byId<Found extends HTMLElement = HTMLElement>(id: string): Found {
+  const element = document.getElementById(id)
+  if (!element) throw new Error(`The page has no #${id}`)
+  return element as Found
+}
+
+/** Hears of clicks on whatever has this attribute, now or later, inside `root`. */
+export function onClick(root: Element, attribute: string, act: (value: string, element: HTMLElement) => void): void {
+  root.addEventListener('click', ({ target }) => {
+    const element = (target as Element).closest<HTMLElement>(`[${attribute}]`)
+    if (element) act(element.getAttribute(attribute) as string, element)
+  })
+}
+
+/** A form is not sent again while `act` is at work. Its button stays enabled, since a disabled one loses the focus. */
+export function onSubmit(form: HTMLFormElement, act: () => Promise<void>): void {
+  form.addEventListener('submit', (event) => {
+    event.preventDefault()
+    if (form.ariaBusy) return
+    form.ariaBusy = 'true'
+    void act().finally(() => form.removeAttribute('aria-busy'))
+  })
+}

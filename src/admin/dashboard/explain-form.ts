@@ -1,0 +1,47 @@
+import type { Explanation } from '../../insight/explain/explanation.ts'
+import type { Client } from './client.ts'
+import { byId, html, onClick } from './dom.ts'
+import { explanation } from './explanation.ts'
+import { empty } from './parts.ts'
+
+/** The gateway may have to ask the origin, which by default has 30 seconds to answer. */
+const DEADLINE = 40_000
+
+export function startExplain(client: Client): void {
+  const [form, field] = [byId<HTMLFormElement>('explain-form'), byId<HTMLInputElement>('explain-url')]
+  const [result, status] = [byId('explanation'), byId('explain-status')]
+  let latest = 0
+
+  /** A later question takes the place of one that is still open. */
+  function begin(message: string): number {
+    status.textContent = message
+    result.replaceChildren()
+    return ++latest
+  }
+
+  async function explain(url: string): Promise<void> {
+    const own = begin('Asking the gateway…')
+    const answer = await client<Explanation>(`explain?${new URLSearchParams({ url })}`, { deadline: DEADLINE })
+    if (own !== latest) return
+    const isAnswered = answer.kind === 'data'
+    // For screen readers, since the rest is too long to announce.
+    status.replaceChildren(html('span', { class: 'unseen' }, isAnswered ? answer.data.summary : answer.detail))
+    result.replaceChildren(isAnswered ? explanation(answer.data) : empty('No explanation', answer.detail))
+  }
+
+  form.addEventListener('submit', (event) => {
+    event.preventDefault()
+    void explain(field.value.trim())
+  })
+
+  onClick(byId('misses'), 'data-explain', (url) => {
+    field.value = url
+    field.focus({ preventScroll: true })
+    byId('explain-panel').scrollIntoView()
+    // The counts keep `*` in place of what could be a secret, and cut a long path short.
+    const gap = /\*|\.\.\.$/.exec(url)
+    if (!gap) return void explain(url)
+    field.setSelectionRange(gap.index, gap.index + gap[0].length)
+    begin(`Part of this URL was not kept. Write it in place of the ${gap[0]} and press Enter.`)
+  })
+}

@@ -1,0 +1,52 @@
+import type { Stats, Traffic } from '../../insight/metrics/stats.ts'
+import { type Content, html } from './dom.ts'
+import { count, counted, duration, latency, moment, percent, rate, size, sum } from './format.ts'
+import { bar, note } from './parts.ts'
+
+const OUTCOMES = ['hit', 'stale', 'revalidated', 'miss', 'bypass'] as const
+
+export function countingSince({ now, since, processes }: Stats): string {
+  const summed = processes > 1 ? `, over ${processes} workers` : ''
+  return `Totals since ${moment(since)} (${duration((now - since) / 1000)})${summed}`
+}
+
+export function headline(stats: Stats): Content {
+  const { total, memory } = stats
+  const { p50, p95, p99 } = total.latency
+  const figure = (name: string, value: string, detail: string) =>
+    html('div', {}, html('dt', {}, name), html('dd', { class: 'value' }, value), html('dd', { class: 'note' }, detail))
+  const errors = sum(total.origin.errors)
+  return [
+    html(
+      'dl',
+      { class: 'figures' },
+      figure('Requests', count(total.requests), `${rate(recentRate(stats))} lately`),
+      figure('Hit ratio', percent(total.hitRatio), `${size(total.bytes.cache)} from the cache`),
+      figure('Origin load saved', percent(total.originSaved), counted(total.origin.requests, 'origin request')),
+      figure('Median latency', latency(p50), `p95 ${latency(p95)}, p99 ${latency(p99)}`),
+      figure('Origin errors', count(errors), `${percent(errors / (total.origin.requests || 1))} of its requests`),
+      figure('Memory', size(memory.bytes), `${counted(memory.keys, 'key')}, ${size(memory.capacity)} limit`),
+    ),
+    html(
+      'div',
+      { class: 'outcomes' },
+      outcomeBar(total),
+      html(
+        'ul',
+        { class: 'legend', 'aria-label': 'Outcomes' },
+        OUTCOMES.map((name) => html('li', { class: name }, note(name.toUpperCase()), ` ${count(total.outcomes[name])}`)),
+      ),
+    ),
+  ]
+}
+
+export function outcomeBar({ outcomes, requests }: Traffic): SVGElement {
+  return bar(OUTCOMES.map((name) => [name, outcomes[name] / (requests || 1)]))
+}
+
+/** Over the step that is being filled, and the one before. */
+function recentRate({ history, now, since }: Stats): number {
+  const points = history.points.slice(-2)
+  const elapsed = now - Math.max(since, points[0]?.at ?? since)
+  return (points.reduce((total, { requests }) => total + requests, 0) * 1000) / Math.max(1000, elapsed)
+}

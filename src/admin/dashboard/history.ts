@@ -1,0 +1,135 @@
+// The three charts, which share a window and a cursor, and the table that has the same figures.
+
+import type { Point, Stats } from '../../insight/metrics/stats.ts'
+import { byId, type Content, html } from './dom.ts'
+import { count, counted, latency, moment, percent } from './format.ts'
+import { note, table } from './parts.ts'
+import { plot, type Series } from './plot.ts'
+import { latencyScale, ratioScale, type Scale, timeScale } from './scales.ts'
+import { update } from './update.ts'
+
+interface Chart {
+  readonly id: string
+  readonly series: readonly Series[]
+  readonly format: (value: number | null) => string
+  readonly scale: (values: readonly number[]) => Scale
+}
+
+const CHARTS: readonly Chart[] = [
+  { id: 'hit-ratio', series: [{ name: 'Hit ratio', member: 'hitRatio' }], format: percent, scale: ratioScale },
+  { id: 'origin-saved', series: [{ name: 'Saved', member: 'originSaved' }], format: percent, scale: ratioScale },
+  {
+    id: 'latency',
+    series: (['p50', 'p95', 'p99'] as const).map((member) => ({ name: member, member })),
+    format: latency,
+    scale: latencyScale,
+  },
+]
+
+const STEPS: Record<string, number> = {
+  ArrowLeft: -1,
+  ArrowDown: -1,
+  ArrowRight: 1,
+  ArrowUp: 1,
+  PageDown: -10,
+  PageUp: 10,
+  Home: Number.NEGATIVE_INFINITY,
+  End: Number.POSITIVE_INFINITY,
+}
+
+export interface Charts {
+  /** The one that the user has chosen. */
+  window(): string
+  show(stats: Stats): void
+}
+
+export function startHistory(onWindowChange: () => void): Charts {
+  const [choices, figures] = [byId('windows'), byId<HTMLDetailsElement>('history-figures')]
+  let points: readonly Point[] = []
+  let x: Scale | undefined
+  /** A time and not an index, so that the cursor stays on its step as the window moves on. */
+  let cursorAt: number | undefined
+
+  const cursor = () => points.find(({ at }) => cursorAt !== undefined && at >= cursorAt)
+  const latest = () => points.findLast(({ requests }) => requests > 0) ?? points.at(-1)
+
+  function moveTo(point: Point | undefined): void {
+    cursorAt = point?.at
+    for (const chart of CHARTS) if (x) draw(chart, points, x, cursor(), cursor() ?? latest())
+  }
+
+  function onKey(event: KeyboardEvent): void {
+    const [step, from] = [STEPS[event.key], cursor() ?? latest()]
+    if (step === undefined || !from || event.altKey || event.metaKey) return
+    event.preventDefault()
+    moveTo(points[Math.min(points.length - 1, Math.max(0, points.indexOf(from) + step))])
+  }
+
+  function onPointer({ clientX, currentTarget }: PointerEvent): void {
+    const { left, width } = (currentTarget as Element).getBoundingClientRect()
+    const distance = ({ at }: Point) => Math.abs((x?.place(at) ?? 0) - ((clientX - left) / width) * 100)
+    moveTo(points.toSorted((a, b) => distance(a) - distance(b))[0])
+  }
+
+  for (const { id } of CHARTS) {
+    const area = byId(`${id}-plot`)
+    area.addEventListener('keydown', onKey)
+    area.addEventListener('pointerdown', onPointer)
+    area.addEventListener('pointermove', onPointer)
+    // A finger leaves as soon as it lifts, which is when its owner can read the figures.
+    area.addEventListener('pointerleave', ({ pointerType }) => pointerType === 'mouse' && moveTo(undefined))
+    area.addEventListener('focus', () => moveTo(cursor() ?? latest()))
+    area.addEventListener('blur', () => moveTo(undefined))
+  }
+
+  const showFigures = () => update(byId('history-table'), figures.open && historyTable(points))
+  figures.addEventListener('toggle', showFigures)
+  choices.addEventListener('change', onWindowChange)
+
+  return {
+    window: () => choices.querySelector<HTMLInputElement>(':checked')?.value ?? '5m',
+    show({ history, now }) {
+      points = history.points
+      x = timeScale(history.window, points.at(-1)?.at ?? now)
+      moveTo(cursor())
+      showFigures()
+    },
+  }
+}
+
+/** `read` is the step whose figures are written out. */
+function draw(chart: Chart, points: readonly Point[], x: Scale, cursor: Point | undefined, read: Point | undefined): void {
+  const { id, series, format } = chart
+  const y = chart.scale(points.flatMap((point) => series.flatMap(({ member }) => point[member] ?? [])))
+  const area = byId(`${id}-plot`)
+  update(area, plot({ points, series, x, y, cursor }))
+
+  const readings = series.map(({ name, member }) => ({ name, member, value: format(read?.[member] ?? null) }))
+  const step = read ? `${moment(read.at)}, ${counted(read.requests, 'request')}` : 'No requests'
+  update(byId(`${id}-step`), step)
+  update(
+    byId(`${id}-legend`),
+    readings.map(({ name, member, value }) => html('li', { class: member }, note(name), ` ${value}`)),
+  )
+  area.ariaValueMax = String(Math.max(0, points.length - 1))
+  area.ariaValueNow = String(read ? points.indexOf(read) : 0)
+  area.ariaValueText = `${step}: ${readings.map(({ name, value }) => `${name} ${value}`).join(', ')}`
+}
+
+function historyTable(points: readonly Point[]): Content {
+  const plotted = CHARTS.flatMap(({ series, format }) =>
+    series.map(({ name, member }) => ({ title: name, cell: (point: Point) => format(point[member]), isFigure: true })),
+  )
+  return table({
+    label: 'The figures of the charts',
+    rows: points.toReversed(),
+    maxRows: points.length,
+    keyOf: ({ at }) => String(at),
+    columns: [
+      { title: 'From', cell: ({ at }) => moment(at) },
+      { title: 'Requests', cell: ({ requests }) => count(requests), isFigure: true },
+      { title: 'To origin', cell: ({ originRequests }) => count(originRequests), isFigure: true },
+      ...plotted,
+    ],
+  })
+}

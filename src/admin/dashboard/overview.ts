@@ -1,0 +1,85 @@
+// Keeps every panel up to date for as long as the user is signed in.
+
+import type { Advice } from '../../insight/advice/advice.ts'
+import type { Stats } from '../../insight/metrics/stats.ts'
+import type { ValueEntry } from '../../values/replica.ts'
+import { adviceList } from './advice.ts'
+import type { Answer, Client } from './client.ts'
+import { connectionStatus } from './connection.ts'
+import { byId, type Content } from './dom.ts'
+import { startExplain } from './explain-form.ts'
+import { startCopying } from './fixes.ts'
+import { countingSince, headline } from './headline.ts'
+import { startHistory } from './history.ts'
+import { empty } from './parts.ts'
+import { poll } from './poll.ts'
+import { startPurge } from './purge-form.ts'
+import { lockTable, upstreamTable, valueTable } from './state-tables.ts'
+import { countryTable, missTable, routeTable } from './traffic-tables.ts'
+import { update } from './update.ts'
+
+const COUNTS_PAUSE = 2000
+/** Advice and values cost the gateway more to give, and change less often. */
+const DETAILS_PAUSE = 4000
+
+export function startOverview(client: Client, left: AbortSignal): void {
+  const showConnection = connectionStatus()
+  const charts = startHistory(() => refreshCounts())
+  startExplain(client)
+  startPurge(client)
+  startCopying()
+
+  const refreshCounts = poll(
+    async () => {
+      const [stats, readiness] = await Promise.all([
+        client<Stats>(`stats?window=${charts.window()}`),
+        client<{ status: string }>('readyz'),
+      ])
+      if (left.aborted) return
+      showConnection(stats, readiness)
+      showCounts(stats)
+      if (stats.kind === 'data') charts.show(stats.data)
+    },
+    COUNTS_PAUSE,
+    left,
+  )
+
+  const refreshDetails = poll(
+    async () => {
+      const [advice, values] = await Promise.all([client<Advice>('advice'), client<{ values: ValueEntry[] }>('values')])
+      if (left.aborted) return
+      fill('advice', advice, adviceList)
+      fill('values', values, (data) => valueTable(data.values))
+    },
+    DETAILS_PAUSE,
+    left,
+  )
+
+  byId('retry').addEventListener('click', () => {
+    refreshCounts()
+    refreshDetails()
+  })
+}
+
+function showCounts(stats: Answer<Stats>): void {
+  const isOff = stats.kind === 'refused' && stats.status === 404
+  // Any other failure passes, and meanwhile the banner marks the last figures as old.
+  if (stats.kind !== 'data' && !isOff) return
+  for (const part of document.querySelectorAll<HTMLElement>('[data-needs-counts]')) part.hidden = isOff
+  fill('headline', stats, headline, 'No counts')
+  byId('countries-panel').hidden = stats.kind !== 'data' || stats.data.countries.length === 0
+  if (stats.kind !== 'data') return
+  const { data } = stats
+  update(byId('since'), countingSince(data))
+  update(byId('routes'), routeTable(data))
+  update(byId('misses'), missTable(data))
+  update(byId('countries'), countryTable(data))
+  update(byId('upstreams'), upstreamTable(data))
+  update(byId('locks'), lockTable(data))
+}
+
+/** With no answer a panel keeps what it has. */
+function fill<Data>(id: string, answer: Answer<Data>, render: (data: Data) => Content, ifOff = 'Not available'): void {
+  if (answer.kind === 'data') update(byId(id), render(answer.data))
+  if (answer.kind === 'refused') update(byId(id), empty(answer.status === 404 ? ifOff : 'Could not be read', answer.detail))
+}

@@ -1,0 +1,62 @@
+// The pieces that panels share.
+
+import { type Content, html, svg } from './dom.ts'
+import { count } from './format.ts'
+
+export type Tone = 'good' | 'warn' | 'bad' | 'info' | 'plain'
+
+/** A longer table says how many rows it leaves out. */
+const MAX_ROWS = 100
+
+export const badge = (label: string, tone: Tone) => html('span', { class: `badge ${tone}` }, label)
+export const code = (text: string) => html('code', {}, text)
+export const note = (...content: Content[]) => html('span', { class: 'note' }, content)
+
+export function empty(title: string, ...hint: Content[]): HTMLElement {
+  return html('p', { class: 'empty' }, html('strong', {}, title), html('span', {}, hint))
+}
+
+/** Shares of a whole, side by side. It repeats figures that are beside it, so screen readers skip it. */
+export function bar(shares: readonly (readonly [kind: string, share: number])[]): SVGElement {
+  let start = 0
+  const pieces = shares.map(([kind, share]) => {
+    const x = `${start * 100}%`
+    start += share
+    return svg('rect', { class: kind, x, width: `${share * 100}%`, height: '100%' })
+  })
+  return svg('svg', { class: 'bar', 'aria-hidden': 'true' }, pieces)
+}
+
+export interface Column<Row> {
+  readonly title: string
+  readonly cell: (row: Row) => Content
+  readonly isFigure?: boolean
+}
+
+export interface Table<Row> {
+  readonly label: string
+  /** The first names the row. */
+  readonly columns: readonly Column<Row>[]
+  readonly rows: readonly Row[]
+  readonly keyOf: (row: Row) => string
+  readonly maxRows?: number
+}
+
+export function table<Row>({ label, columns, rows, keyOf, maxRows = MAX_ROWS }: Table<Row>): Content {
+  const classOf = ({ isFigure }: Column<Row>) => (isFigure ? 'figure' : undefined)
+  const head = columns.map((column) => html('th', { scope: 'col', class: classOf(column) }, column.title))
+  const cells = (row: Row) =>
+    columns.map((column, index) =>
+      index === 0 ? html('th', { scope: 'row' }, column.cell(row)) : html('td', { class: classOf(column) }, column.cell(row)),
+    )
+  const body = rows.slice(0, maxRows).map((row) => html('tr', { 'data-key': keyOf(row) }, cells(row)))
+  return [
+    // It may scroll, which a keyboard can do only if it takes the focus.
+    html(
+      'div',
+      { class: 'scroller', tabindex: 0, role: 'group', 'aria-label': label },
+      html('table', {}, html('thead', {}, html('tr', {}, head)), html('tbody', {}, body)),
+    ),
+    rows.length > maxRows && html('p', { class: 'footnote' }, `And ${count(rows.length - maxRows)} more.`),
+  ]
+}

@@ -1,0 +1,65 @@
+import type { Forward } from '../../http/cache-status.ts'
+import type { Refusal } from '../../http/storability.ts'
+
+/** Typed so that a new reason not to store cannot go without its words. */
+const OF_THE_CACHE: Record<Refusal | Forward, string> = {
+  'uri-miss': 'Not in the cache yet, or a new query',
+  'vary-miss': 'Stored only for other request headers',
+  stale: 'The stored reply had expired',
+  request: 'The client asked for a newer reply',
+  bypass: 'The request passed the cache by',
+  method: 'This method is not cached',
+  private: 'The reply is marked private',
+  'no-store': 'The reply is marked no-store',
+  'set-cookie': 'The reply sets a cookie',
+  'vary-star': 'The reply has Vary: *',
+  authorization: 'The request has credentials',
+  cookie: 'The request has a cookie',
+  'no-lifetime': 'The reply gives no lifetime',
+  expired: 'The reply arrives already expired',
+  status: 'Replies with this status are not stored',
+  'event-stream': 'The reply is an event stream',
+  'too-large': 'The reply is too large to store',
+  'too-many-tags': 'The reply has too many tags',
+  'request-no-store': 'The request is marked no-store',
+}
+
+const RENEWED = 'Expired, and the origin confirmed it'
+
+const WORDS = new Map(
+  Object.entries({
+    ...OF_THE_CACHE,
+    head: 'A HEAD has no body to store',
+    upgrade: 'The request is for a WebSocket',
+    'request-body': 'The request has a body',
+    'request-too-large': 'The request is too large for a key',
+    precondition: 'Only the origin can judge its condition',
+    'cache-off': 'The route does not cache',
+    policy: 'A policy answered',
+    replayed: 'An earlier reply was replayed',
+    outdated: 'A purge or a newer fetch overtook it',
+    'stale-while-revalidate': 'Served stale during a refresh',
+    'stale-if-error': 'Served stale, as the origin failed',
+    'stale-if-unreachable': 'Served stale, as the origin was away',
+    'max-stale': 'The client accepted a stale reply',
+    'origin-unreachable': 'The origin could not be reached',
+    'origin-timeout': 'The origin took too long',
+    'origin-unavailable': 'No target was available',
+    'handler-failed': 'The handler threw',
+    overloaded: 'There was no room in the queue',
+    // The detail of a revalidation is where the lifetime came from.
+    'max-age': RENEWED,
+    's-maxage': RENEWED,
+    expires: RENEWED,
+    ttl: RENEWED,
+    'default-ttl': RENEWED,
+    heuristic: RENEWED,
+    none: 'It has no lifetime, so each use is checked',
+    invalid: 'Its lifetime cannot be read',
+  }),
+)
+
+/** Why a request went to the origin. An error's code may have no words here. */
+export function reasonInWords(reason: string): string {
+  return WORDS.get(reason) ?? reason
+}

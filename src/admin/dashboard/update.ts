@@ -1,0 +1,49 @@
+// Brings a part of the page up to date in place, so that focus, selection and scrolling outlast each refresh.
+
+import { type Content, nodesOf } from './dom.ts'
+
+/** A part in which text is selected is marked as held, and catches up at the first refresh after that. */
+export function update(part: Element, ...content: Content[]): void {
+  const selection = getSelection()
+  const isHeld = part.hasChildNodes() && selection?.type === 'Range' && selection.containsNode(part, true)
+  part.toggleAttribute('data-held', isHeld)
+  if (!isHeld) updateChildren(part, nodesOf(content))
+}
+
+/** Rows that can change places have a `data-key`. Other nodes are matched in order. */
+const identityOf = (node: Node) => `${node.nodeName} ${node instanceof Element ? node.getAttribute('data-key') : ''}`
+
+function updateChildren(parent: Element, wanted: readonly Node[]): void {
+  const spare = new Map<string, Node[]>()
+  for (const child of parent.childNodes) {
+    const identity = identityOf(child)
+    spare.set(identity, [...(spare.get(identity) ?? []), child])
+  }
+  const children = wanted.map((node) => {
+    const present = spare.get(identityOf(node))?.shift()
+    if (present) updateNode(present, node)
+    return present ?? node
+  })
+
+  // A node that is moved loses the focus, so the others move around it. A row stays for as long as it has the focus.
+  const focused = [...parent.children].find((child) => child.contains(document.activeElement))
+  if (focused?.hasAttribute('data-key') && !children.includes(focused)) children.push(focused)
+  for (const child of [...parent.childNodes]) if (!children.includes(child)) child.remove()
+  let place = parent.firstChild
+  for (const child of children) {
+    if (child === place || child === focused) place = child.nextSibling
+    else parent.insertBefore(child, place)
+  }
+}
+
+function updateNode(present: Node, wanted: Node): void {
+  if (!(present instanceof Element && wanted instanceof Element)) {
+    if (present.nodeValue !== wanted.nodeValue) present.nodeValue = wanted.nodeValue
+    return
+  }
+  for (const name of present.getAttributeNames()) if (!wanted.hasAttribute(name)) present.removeAttribute(name)
+  for (const { name, value } of wanted.attributes) {
+    if (present.getAttribute(name) !== value) present.setAttribute(name, value)
+  }
+  updateChildren(present, [...wanted.childNodes])
+}
