@@ -16,6 +16,8 @@ export interface Tokens {
   readonly admin: string | undefined
   /** Opens the lock routes, and nothing else. */
   readonly lock: string | undefined
+  /** A second admin token, which is written nowhere and lasts as long as the process. The demo prints it. */
+  readonly passing?: string | undefined
 }
 
 /** `degraded` is cut off from the coordinator, and still serving. */
@@ -28,6 +30,8 @@ export interface AdminOptions {
   readonly cache?: CacheAccess | undefined
   readonly explain?: ExplainAccess | undefined
   readonly insight?: InsightAccess | undefined
+  /** Its routes need no token. */
+  readonly dashboard?: Hono | undefined
   readonly state: () => State | Promise<State>
   /** Ends the requests that could go on for long, and would hold up a drain. */
   readonly stopping: Cancellation
@@ -66,15 +70,17 @@ export function adminApi(options: AdminOptions): (request: Request) => Response 
     const retry = status === 429 || status === 503 ? ['Retry-After', '1'] : []
     return refuse({ status, code: (error as ForeshoreError).code, detail: error.message }, ...retry)
   })
-  if (tokens.admin === undefined && tokens.lock === undefined) return app.fetch
+  if (options.dashboard) app.route('/', options.dashboard)
+  const known = [tokens.admin, tokens.passing, tokens.lock]
+  if (known.every((token) => token === undefined)) return app.fetch
 
-  const digests = Promise.all([tokens.admin, tokens.lock].map((token) => token && sha256(token)))
+  const digests = Promise.all(known.map((token) => token && sha256(token)))
   app.use(async (c, next) => {
     // Comparing digests takes a time that tells nothing of the token.
     const given = await sha256(/^Bearer +(\S+)$/i.exec(c.req.header('authorization') ?? '')?.[1] ?? '')
-    const [admin, lock] = await digests
+    const [admin, passing, lock] = await digests
     const isForLocks = c.req.path.startsWith('/locks/')
-    if (given === admin || (given === lock && isForLocks)) return next()
+    if (given === admin || given === passing || (given === lock && isForLocks)) return next()
     if (given === lock) return refuse({ status: 403, code: 'admin-token', detail: 'The lock token is for locks only.' })
     const detail = `Send the ${isForLocks ? 'lock token or the ' : ''}admin token as Authorization: Bearer.`
     return refuse({ status: 401, code: 'admin-token', detail }, 'WWW-Authenticate', 'Bearer realm="foreshore"')

@@ -44,7 +44,10 @@ export function dashboardRoutes(read: DashboardFiles): Hono {
     return text === undefined ? undefined : new Response(text, { headers: { ...FIELDS, 'Content-Type': type } })
   }
   app.get('/', async (c) => (await send('index.html')) ?? c.notFound())
-  app.get('/dashboard/:name{[a-z-]{1,40}\\.(?:js|css|svg)}', async (c) => (await send(c.req.param('name'))) ?? c.notFound())
+  app.get(
+    '/dashboard/:name{[a-z-]{1,40}\\.(?:js|css|svg)}',
+    async (c) => (await send(c.req.param('name'))) ?? c.notFound(),
+  )
   allowOnly(app, '/', 'GET')
   return app
 }

@@ -1,10 +1,12 @@
 import { setTimeout as sleep } from 'node:timers/promises'
 import { Hono } from 'hono'
 import { etag } from 'hono/etag'
+import { randomHex } from '../support/digest.ts'
+import { VISITOR_AGENT } from './demo-visitors.ts'
 
 export const SHOP_DELAY = 700
 
-/** A small shop API that is slow on purpose. `onRequest` hears of every request that gets past the cache. */
+/** A small shop API that is slow on purpose. `onRequest` hears of each of the user's requests that gets past the cache. */
 export function demoShop(onRequest: (line: string) => void): Hono {
   const products = [
     { id: 1, name: 'Tide table', price: 4 },
@@ -14,10 +16,14 @@ export function demoShop(onRequest: (line: string) => void): Hono {
   const shared = (tags: string) => ({ 'Cache-Control': 'max-age=30, stale-while-revalidate=60', 'Cache-Tag': tags })
   const productAt = (id: string) => products.find((product) => String(product.id) === id)
 
+  /** The badly cached route. It has a lifetime, which the cookie makes useless. */
+  const offerFields = () => ({ ...shared('offers'), 'Set-Cookie': `last_offer=${randomHex(4)}; Path=/offers` })
+
   return new Hono()
     .use(async (c, next) => {
       await sleep(SHOP_DELAY)
       await next()
+      if (c.req.header('user-agent') === VISITOR_AGENT) return
       onRequest(`${c.req.method} ${new URL(c.req.url).pathname} ${c.res.status}`)
     })
     .use(etag())
@@ -34,4 +40,7 @@ export function demoShop(onRequest: (line: string) => void): Hono {
       return c.json(product, 200, { 'Content-Location': `/products/${product.id}`, Location: '/products' })
     })
     .get('/basket', (c) => c.json({ items: [] }, 200, { 'Cache-Control': 'private, max-age=30' }))
+    .get('/tides/:port', (c) => c.json({ port: c.req.param('port'), high: ['05:42', '18:07'] }, 200, shared('tides')))
+    .get('/guides/:topic', (c) => c.json({ topic: c.req.param('topic'), pages: 12 }, 200, shared('guides')))
+    .get('/offers', (c) => c.json([{ product: 3, percentOff: 20 }], 200, offerFields()))
 }

@@ -1,5 +1,6 @@
 import { setFlagsFromString } from 'node:v8'
 import { adminApi, type State, type Tokens } from '../admin/api.ts'
+import { dashboardRoutes } from '../admin/dashboard-routes.ts'
 import type { InsightAccess } from '../admin/insight-routes.ts'
 import type { Site } from '../admin/warm.ts'
 import type { Dispatch } from '../gateway/inbound.ts'
@@ -13,6 +14,7 @@ import { Cancellation } from '../support/cancellation.ts'
 import { ForeshoreError, hasCode, reporter, systemCode } from '../support/errors.ts'
 import { MB } from '../support/units.ts'
 import { coordinate } from './coordination.ts'
+import { readDashboardFile } from './dashboard-files.ts'
 import { errorLog } from './error-log.ts'
 import { LiveGateway, type Reloading } from './live-gateway.ts'
 import { nativeListen, RUNTIME } from './runtime.ts'
@@ -104,6 +106,7 @@ export async function startInstance(
     const api = adminApi({
       ...common,
       values,
+      dashboard: dashboardRoutes(readDashboardFile),
       insight: accessTo(insight, service),
       cache: gateway && site && { purge: gateway.purge, site },
       explain: gateway && site && { site, gateway: () => gateway.internals, origin: service.origin, isLocal },

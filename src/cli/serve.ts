@@ -76,8 +76,10 @@ Example:
     }
     const served = file ? `with ${file}` : `in front of ${service?.origin}`
     const role = service ? served : `as a lock service with no origin; locks are ${settings.locksAre}`
-    await runServer(settings, service, ({ url, adminLine }) => {
-      console.log(`Foreshore is listening on ${url}, ${role}\n${adminLine}`)
+    await runServer(settings, service, ({ url, adminUrl, adminLine, hasToken }) => {
+      console.log(
+        `Foreshore is listening on ${url}, ${role}\n${adminLine}${hasToken ? `\nDashboard on ${adminUrl}/` : ''}`,
+      )
     })
     return 0
   },

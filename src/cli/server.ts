@@ -10,9 +10,17 @@ import { isWorker, startWorkers, work } from './workers.ts'
 
 export interface Running {
   readonly url: string
+  readonly adminUrl: string
   /** Says where the admin API is, and where its token is. */
   readonly adminLine: string
+  /** The other commands can find one. */
   readonly hasToken: boolean
+}
+
+export interface Extras {
+  /** Opens the admin API of this process, as the admin token does. */
+  readonly passingToken?: string
+  readonly beforeDrain?: () => Promise<void>
 }
 
 /** Serves until SIGTERM or SIGINT, and then drains. */
@@ -20,6 +28,7 @@ export async function runServer(
   settings: Settings,
   service: Service | undefined,
   announce: (running: Running) => void,
+  { passingToken, beforeDrain }: Extras = {},
 ): Promise<void> {
   const { directory, givenToken, lockToken, workers } = settings
   const stopping = signalled()
@@ -28,7 +37,7 @@ export async function runServer(
   if (lockToken !== undefined && lockToken === token) {
     throw usageError('FORESHORE_LOCK_TOKEN is the same as the admin token, and so would open every route')
   }
-  const start = () => startInstance(settings, service, { admin: token, lock: lockToken })
+  const start = () => startInstance(settings, service, { admin: token, lock: lockToken, passing: passingToken })
   if (isWorker) return work(start, stopping)
 
   // Each worker has opened its own.
@@ -39,17 +48,16 @@ export async function runServer(
   let withdraw: (() => Promise<void>) | undefined
   try {
     if (directory) withdraw = await announceAdminPort(directory, adminPort)
-    const source = givenToken ? 'FORESHORE_ADMIN_TOKEN' : directory && tokenPath(directory)
+    const kept = givenToken ? 'FORESHORE_ADMIN_TOKEN' : directory && tokenPath(directory)
+    const source = kept ?? (passingToken && 'the link below')
     const access = source
       ? `token in ${source}`
       : `probes ${lockToken ? 'and locks ' : ''}only; set FORESHORE_ADMIN_TOKEN to purge`
-    announce({
-      url,
-      adminLine: `Admin API on http://127.0.0.1:${adminPort} (${access})`,
-      hasToken: token !== undefined,
-    })
+    const adminUrl = `http://127.0.0.1:${adminPort}`
+    announce({ url, adminUrl, adminLine: `Admin API on ${adminUrl} (${access})`, hasToken: token !== undefined })
     await stopping
     console.log('Draining; signal again to stop at once')
+    await beforeDrain?.()
   } finally {
     await stop()
     await withdraw?.()

@@ -6,7 +6,8 @@ import { badge, code, empty, note } from './parts.ts'
 
 export function adviceList({ findings, requests }: Advice): Content {
   if (requests === 0) return empty('No requests yet', 'Advice is drawn from the traffic that the gateway sees.')
-  if (findings.length === 0) return empty('Nothing to advise', `No cause of misses stands out in ${counted(requests, 'request')}.`)
+  if (findings.length === 0)
+    return empty('Nothing to advise', `No cause of misses stands out in ${counted(requests, 'request')}.`)
   return html('ol', { class: 'findings' }, findings.map(finding))
 }
 

@@ -27,7 +27,9 @@ export function clientWith(token: string): Client {
       if (typeof data?.detail === 'string') return { kind: 'refused', status, code: data.code, detail: data.detail }
       return { kind: 'unreachable', detail: `Something other than the gateway answered, with status ${status}.` }
     } catch {
-      const detail = signal.aborted ? `The gateway did not answer in ${deadline / 1000} s.` : 'The gateway cannot be reached.'
+      const detail = signal.aborted
+        ? `The gateway did not answer in ${deadline / 1000} s.`
+        : 'The gateway cannot be reached.'
       return { kind: 'unreachable', detail }
     }
   }

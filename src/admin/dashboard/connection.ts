@@ -37,7 +37,8 @@ function statusOf(stats: Answer<unknown>, readiness: Answer<{ status: string }>)
     return { label: 'Stopping', tone: 'warn', banner: 'The gateway is finishing its requests, and takes no new ones.' }
   }
   if (readiness.kind === 'data' && readiness.data.status === 'degraded') {
-    const banner = 'The gateway is cut off from its coordinator. It still serves, but may miss purges, and locks may fail.'
+    const banner =
+      'The gateway is cut off from its coordinator. It still serves, but may miss purges, and locks may fail.'
     return { label: 'Degraded', tone: 'warn', banner }
   }
   return { label: 'Live', tone: 'good' }

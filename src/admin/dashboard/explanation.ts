@@ -5,7 +5,13 @@ import { fixList } from './fixes.ts'
 import { duration } from './format.ts'
 import { badge, code, note, type Tone } from './parts.ts'
 
-const OUTCOMES: Record<Outcome, Tone> = { HIT: 'good', STALE: 'good', REVALIDATED: 'info', MISS: 'warn', BYPASS: 'plain' }
+const OUTCOMES: Record<Outcome, Tone> = {
+  HIT: 'good',
+  STALE: 'good',
+  REVALIDATED: 'info',
+  MISS: 'warn',
+  BYPASS: 'plain',
+}
 const VERDICTS: Record<RuleVerdict['verdict'], [label: string, tone: Tone]> = {
   pass: ['Pass', 'good'],
   fail: ['Fail', 'bad'],

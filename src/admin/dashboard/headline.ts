@@ -34,7 +34,9 @@ export function headline(stats: Stats): Content {
       html(
         'ul',
         { class: 'legend', 'aria-label': 'Outcomes' },
-        OUTCOMES.map((name) => html('li', { class: name }, note(name.toUpperCase()), ` ${count(total.outcomes[name])}`)),
+        OUTCOMES.map((name) =>
+          html('li', { class: name }, note(name.toUpperCase()), ` ${count(total.outcomes[name])}`),
+        ),
       ),
     ),
   ]

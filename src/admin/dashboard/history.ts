@@ -98,7 +98,13 @@ export function startHistory(onWindowChange: () => void): Charts {
 }
 
 /** `read` is the step whose figures are written out. */
-function draw(chart: Chart, points: readonly Point[], x: Scale, cursor: Point | undefined, read: Point | undefined): void {
+function draw(
+  chart: Chart,
+  points: readonly Point[],
+  x: Scale,
+  cursor: Point | undefined,
+  read: Point | undefined,
+): void {
   const { id, series, format } = chart
   const y = chart.scale(points.flatMap((point) => series.flatMap(({ member }) => point[member] ?? [])))
   const area = byId(`${id}-plot`)

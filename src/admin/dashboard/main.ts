@@ -77,7 +77,10 @@ async function resume(token: string | undefined, ifRefused: string): Promise<voi
 function followLink(): boolean {
   const token = takeTokenFromLink()
   if (token === undefined) return false
-  void resume(token, 'The gateway does not accept the token in this link. The demo prints a new one each time it starts.')
+  void resume(
+    token,
+    'The gateway does not accept the token in this link. The demo prints a new one each time it starts.',
+  )
   return true
 }
 

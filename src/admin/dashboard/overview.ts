@@ -81,5 +81,6 @@ function showCounts(stats: Answer<Stats>): void {
 /** With no answer a panel keeps what it has. */
 function fill<Data>(id: string, answer: Answer<Data>, render: (data: Data) => Content, ifOff = 'Not available'): void {
   if (answer.kind === 'data') update(byId(id), render(answer.data))
-  if (answer.kind === 'refused') update(byId(id), empty(answer.status === 404 ? ifOff : 'Could not be read', answer.detail))
+  if (answer.kind === 'refused')
+    update(byId(id), empty(answer.status === 404 ? ifOff : 'Could not be read', answer.detail))
 }

@@ -47,7 +47,9 @@ export function table<Row>({ label, columns, rows, keyOf, maxRows = MAX_ROWS }: 
   const head = columns.map((column) => html('th', { scope: 'col', class: classOf(column) }, column.title))
   const cells = (row: Row) =>
     columns.map((column, index) =>
-      index === 0 ? html('th', { scope: 'row' }, column.cell(row)) : html('td', { class: classOf(column) }, column.cell(row)),
+      index === 0
+        ? html('th', { scope: 'row' }, column.cell(row))
+        : html('td', { class: classOf(column) }, column.cell(row)),
     )
   const body = rows.slice(0, maxRows).map((row) => html('tr', { 'data-key': keyOf(row) }, cells(row)))
   return [

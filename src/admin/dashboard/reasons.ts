@@ -24,8 +24,6 @@ const OF_THE_CACHE: Record<Refusal | Forward, string> = {
   'request-no-store': 'The request is marked no-store',
 }
 
-const RENEWED = 'Expired, and the origin confirmed it'
-
 const WORDS = new Map(
   Object.entries({
     ...OF_THE_CACHE,
@@ -47,15 +45,6 @@ const WORDS = new Map(
     'origin-unavailable': 'No target was available',
     'handler-failed': 'The handler threw',
     overloaded: 'There was no room in the queue',
-    // The detail of a revalidation is where the lifetime came from.
-    'max-age': RENEWED,
-    's-maxage': RENEWED,
-    expires: RENEWED,
-    ttl: RENEWED,
-    'default-ttl': RENEWED,
-    heuristic: RENEWED,
-    none: 'It has no lifetime, so each use is checked',
-    invalid: 'Its lifetime cannot be read',
   }),
 )
 

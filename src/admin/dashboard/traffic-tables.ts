@@ -34,7 +34,11 @@ function urlOf({ route, path }: Miss): string {
 export function missTable({ misses }: Stats): Content {
   if (misses.length === 0) return empty('No misses yet', 'The paths that most often go to the origin show here.')
   const link = (miss: Miss) =>
-    html('button', { type: 'button', class: 'link', 'data-explain': urlOf(miss), title: 'Explain this' }, code(miss.path))
+    html(
+      'button',
+      { type: 'button', class: 'link', 'data-explain': urlOf(miss), title: 'Explain this' },
+      code(miss.path),
+    )
   return table({
     label: 'Top misses',
     rows: misses,
