@@ -21,10 +21,11 @@ export function demoShop(onRequest: (line: string) => void): Hono {
 
   return new Hono()
     .use(async (c, next) => {
-      await sleep(SHOP_DELAY)
+      const isVisitor = c.req.header('user-agent') === VISITOR_AGENT
+      // The demo's own visitors wait for varying times, so that the percentiles differ.
+      await sleep(SHOP_DELAY * (isVisitor ? 0.1 + Math.random() ** 3 : 1))
       await next()
-      if (c.req.header('user-agent') === VISITOR_AGENT) return
-      onRequest(`${c.req.method} ${new URL(c.req.url).pathname} ${c.res.status}`)
+      if (!isVisitor) onRequest(`${c.req.method} ${new URL(c.req.url).pathname} ${c.res.status}`)
     })
     .use(etag())
     .get('/', (c) => c.json({ try: ['/products', '/products/1', '/basket'] }, 200, shared('home')))

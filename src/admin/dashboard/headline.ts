@@ -5,6 +5,8 @@ import { bar, note } from './parts.ts'
 
 const OUTCOMES = ['hit', 'stale', 'revalidated', 'miss', 'bypass'] as const
 
+const unbroken = (text: string) => text.replaceAll(' ', '\u00a0')
+
 export function countingSince({ now, since, processes }: Stats): string {
   const summed = processes > 1 ? `, over ${processes} workers` : ''
   return `Totals since ${moment(since)} (${duration((now - since) / 1000)})${summed}`
@@ -21,9 +23,9 @@ export function headline(stats: Stats): Content {
       'dl',
       { class: 'figures' },
       figure('Requests', count(total.requests), `${rate(recentRate(stats))} lately`),
-      figure('Hit ratio', percent(total.hitRatio), `${size(total.bytes.cache)} from the cache`),
+      figure('Hit ratio', percent(total.hitRatio), `${size(total.bytes.cache)} from cache`),
       figure('Origin load saved', percent(total.originSaved), counted(total.origin.requests, 'origin request')),
-      figure('Median latency', latency(p50), `p95 ${latency(p95)}, p99 ${latency(p99)}`),
+      figure('Median latency', latency(p50), `${unbroken(`p95 ${latency(p95)}`)}, ${unbroken(`p99 ${latency(p99)}`)}`),
       figure('Origin errors', count(errors), `${percent(errors / (total.origin.requests || 1))} of its requests`),
       figure('Memory', size(memory.bytes), `${counted(memory.keys, 'key')}, ${size(memory.capacity)} limit`),
     ),

@@ -6,7 +6,7 @@ import { count, counted, latency, moment, percent } from './format.ts'
 import { note, table } from './parts.ts'
 import { plot, type Series } from './plot.ts'
 import { latencyScale, ratioScale, type Scale, timeScale } from './scales.ts'
-import { update } from './update.ts'
+import { update, updatePanel } from './update.ts'
 
 interface Chart {
   readonly id: string
@@ -82,7 +82,7 @@ export function startHistory(onWindowChange: () => void): Charts {
     area.addEventListener('blur', () => moveTo(undefined))
   }
 
-  const showFigures = () => update(byId('history-table'), figures.open && historyTable(points))
+  const showFigures = () => updatePanel(byId('history-table'), figures.open && historyTable(points))
   figures.addEventListener('toggle', showFigures)
   choices.addEventListener('change', onWindowChange)
 

@@ -16,7 +16,7 @@ import { poll } from './poll.ts'
 import { startPurge } from './purge-form.ts'
 import { lockTable, upstreamTable, valueTable } from './state-tables.ts'
 import { countryTable, missTable, routeTable } from './traffic-tables.ts'
-import { update } from './update.ts'
+import { update, updatePanel } from './update.ts'
 
 const COUNTS_PAUSE = 2000
 /** Advice and values cost the gateway more to give, and change less often. */
@@ -71,16 +71,16 @@ function showCounts(stats: Answer<Stats>): void {
   if (stats.kind !== 'data') return
   const { data } = stats
   update(byId('since'), countingSince(data))
-  update(byId('routes'), routeTable(data))
-  update(byId('misses'), missTable(data))
-  update(byId('countries'), countryTable(data))
-  update(byId('upstreams'), upstreamTable(data))
-  update(byId('locks'), lockTable(data))
+  updatePanel(byId('routes'), routeTable(data))
+  updatePanel(byId('misses'), missTable(data))
+  updatePanel(byId('countries'), countryTable(data))
+  updatePanel(byId('upstreams'), upstreamTable(data))
+  updatePanel(byId('locks'), lockTable(data))
 }
 
 /** With no answer a panel keeps what it has. */
 function fill<Data>(id: string, answer: Answer<Data>, render: (data: Data) => Content, ifOff = 'Not available'): void {
-  if (answer.kind === 'data') update(byId(id), render(answer.data))
+  if (answer.kind === 'data') updatePanel(byId(id), render(answer.data))
   if (answer.kind === 'refused')
-    update(byId(id), empty(answer.status === 404 ? ifOff : 'Could not be read', answer.detail))
+    updatePanel(byId(id), empty(answer.status === 404 ? ifOff : 'Could not be read', answer.detail))
 }

@@ -15,12 +15,12 @@ export function routeTable({ routes }: Stats): Content {
       { title: 'Route', cell: ({ route }) => code(route) },
       { title: 'Requests', cell: ({ requests }) => count(requests), isFigure: true },
       { title: 'Hit ratio', cell: ({ hitRatio }) => percent(hitRatio), isFigure: true },
-      { title: 'Outcomes', cell: outcomeBar },
       { title: 'Saved', cell: ({ originSaved }) => percent(originSaved), isFigure: true },
       { title: 'p50', cell: (route) => latency(route.latency.p50), isFigure: true },
       { title: 'p95', cell: (route) => latency(route.latency.p95), isFigure: true },
       { title: 'p99', cell: (route) => latency(route.latency.p99), isFigure: true },
       { title: 'Errors', cell: ({ origin }) => count(sum(origin.errors)), isFigure: true },
+      { title: 'Outcomes', cell: outcomeBar },
     ],
   })
 }

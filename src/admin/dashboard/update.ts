@@ -2,12 +2,16 @@
 
 import { type Content, nodesOf } from './dom.ts'
 
-/** A part in which text is selected is marked as held, and catches up at the first refresh after that. */
-export function update(part: Element, ...content: Content[]): void {
+export function update(part: Element, content: Content): void {
+  updateChildren(part, nodesOf(content))
+}
+
+/** A panel in which text is selected is marked as held, and catches up at the first refresh after that. */
+export function updatePanel(panel: Element, content: Content): void {
   const selection = getSelection()
-  const isHeld = part.hasChildNodes() && selection?.type === 'Range' && selection.containsNode(part, true)
-  part.toggleAttribute('data-held', isHeld)
-  if (!isHeld) updateChildren(part, nodesOf(content))
+  const isHeld = panel.hasChildNodes() && selection?.type === 'Range' && selection.containsNode(panel, true)
+  panel.toggleAttribute('data-held', isHeld)
+  if (!isHeld) update(panel, content)
 }
 
 /** Rows that can change places have a `data-key`. Other nodes are matched in order. */
