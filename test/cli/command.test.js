@@ -8,6 +8,7 @@ import { parseFlags } from '../../src/cli/command.ts'
 import { makeCertificate } from '../support/certificate.js'
 import { temporaryDirectory } from '../support/directory.js'
 import { run, serving, started, withOrigin } from '../support/served.js'
+import { eventually } from '../support/wait.js'
 
 describe('usage', () => {
   test.each([[[]], [['serve']], [['demo']], [['purge']], [['warm']]])('%j --help has an example', async (command) => {
@@ -191,10 +192,19 @@ describe('serve', () => {
   })
 })
 
-test('the demo does what its tour says', async () => {
-  const { get, url, output, printed, directory, signal, exited } = await started(['demo'])
-  await printed(/Ctrl-C stops/)
+/** Calls the demo's admin API with the token in its link. */
+async function asGuest({ printed, admin, adminUrl }) {
+  const [, address, token] = await printed(/(\S+)\/#token=(\w+)\n[\s\S]*Ctrl-C stops/)
+  expect(address).toBe(adminUrl)
+  return async (path) => JSON.parse((await admin(path, { headers: { authorization: `Bearer ${token}` } })).body)
+}
+
+test('the demo does what its tour says, beside traffic of its own', async () => {
+  const demo = await started(['demo'])
+  const { get, url, output, directory, signal, exited } = demo
+  const ask = await asGuest(demo)
   expect(output.stdout).toContain(`curl -i ${url}/products`)
+  await eventually(async () => (await ask('/stats')).routes.length >= 3)
   const outcome = async (path) => (await get(path)).cache
   expect(await Promise.all(['/products', '/products/2', '/basket'].map(outcome))).toEqual(['MISS', 'MISS', 'BYPASS'])
   expect(await outcome('/products')).toBe('HIT')
@@ -202,6 +212,26 @@ test('the demo does what its tour says', async () => {
   expect(JSON.parse((await get('/products/2')).body).price).toBe(10.8)
   await run(['purge', '--tag', 'products'], { cwd: directory })
   expect(await outcome('/products/2')).toBe('MISS')
+
+  const findings = await eventually(() => ask('/advice').then(({ findings }) => findings.length > 0 && findings))
+  expect(findings).toMatchObject([{ cause: 'set-cookie', route: '/offers' }])
+  expect((await ask('/stats')).locks.held).toMatchObject([{ name: 'stocktaking' }])
+  expect((await ask('/values')).values).toHaveLength(2)
+
+  const saved = readFileSync(join(directory, '.foreshore/admin-token'), 'utf8').trim()
   signal('SIGINT')
-  expect((await exited).code).toBe(0)
+  expect(await exited).toMatchObject({ code: 0, stderr: '' })
+  expect(output.stdout).not.toContain(saved)
+  expect(output.stdout).not.toMatch(/shop: GET \/(offers|tides|guides)/)
 })
+
+test.each([[''], ['the-users-own']])(
+  'with no disk and the admin token %j, the demo signs in with its own',
+  async (own) => {
+    const demo = await started(['demo', '--no-disk'], { env: { FORESHORE_ADMIN_TOKEN: own } })
+    expect(await (await asGuest(demo))('/stats')).toHaveProperty('total')
+    expect((await demo.admin('/stats')).status).toBe(401)
+    expect(demo.output.stdout).not.toContain('the-users-own')
+    expect(demo.output.stdout.includes('export FORESHORE_ADMIN_TOKEN')).toBe(!own)
+  },
+)
