@@ -1,16 +1,10 @@
-import { spawnSync } from 'node:child_process'
 import fc from 'fast-check'
-import { chromium } from 'playwright-core'
 import { afterAll, beforeAll, describe, expect, test } from 'vitest'
 import { createCaches } from '../../src/cache-storage/index.ts'
+import { hasChromium, launchChromium } from '../support/chromium.js'
 import { startOrigin } from '../support/origin.js'
 import { play } from './play.js'
 import { joined, mostly, partial, slowRuns, some, step, stepsOf } from './steps.js'
-
-const executablePath = spawnSync('sh', ['-c', 'command -v chromium || command -v chromium-browser'], {
-  encoding: 'utf8',
-}).stdout?.trim()
-if (!executablePath && process.env.CI) throw new Error('chromium is missing, and in CI its tests may not be skipped')
 
 const name = some('one', 'two', '', 'One')
 const cache = some(0, 0, 0, 1)
@@ -58,7 +52,7 @@ const steps = stepsOf(
   step(2, ['caches.match'], { request, options: partial({ ...flags, cacheName: name }) }),
 )
 
-describe.skipIf(!executablePath)('standard mode beside the caches of Chromium', () => {
+describe.skipIf(!hasChromium)('standard mode beside the caches of Chromium', () => {
   let browser, origin, tab
   beforeAll(async () => {
     origin = await startOrigin()
@@ -71,10 +65,7 @@ describe.skipIf(!executablePath)('standard mode beside the caches of Chromium', 
     origin.reply('/b', { cc: 'no-store', body: 'b' })
     origin.reply('/star', { headers: { Vary: '*' } })
     origin.reply('/moved', { status: 302, headers: { Location: '/b' } })
-    browser = await chromium.launch({
-      executablePath,
-      args: ['--disable-background-networking', '--disable-component-update'],
-    })
+    browser = await launchChromium()
     tab = await browser.newPage()
     await tab.goto(origin.url)
   }, 60_000)

@@ -9,6 +9,7 @@ import { withOrigin } from '../support/served.js'
 import { eventually, times } from '../support/wait.js'
 
 const MARKUP = '<img/src=x/onerror=alert(1)>'
+const POLLING = { timeout: 10_000, interval: 50 }
 
 let origin
 let gateway
@@ -72,28 +73,19 @@ describe.skipIf(!hasChromium)('in Chromium', () => {
     await page.clock.install()
     await page.goto(`${base}${fragment}`)
     const text = async (selector) => (await page.locator(selector).allInnerTexts()).join('\n').replace(/\s+/g, ' ')
+    // The page refreshes when its tab comes back into view, which spares a test the pauses.
+    const refresh = () => page.evaluate(() => document.dispatchEvent(new Event('visibilitychange')))
     return {
       page,
       text,
       focused: () => page.evaluate(() => document.activeElement.id || document.activeElement.textContent),
-      /** Skips the pauses between refreshes until the page has the text. */
-      shows: (selector, wanted) =>
-        expect
-          .poll(
-            async () =>
-              (await text(selector)).includes(wanted) || page.clock.fastForward(1000).then(() => text(selector)),
-            {
-              timeout: 10_000,
-              interval: 20,
-            },
-          )
-          .toBe(true),
+      shows: (selector, wanted) => expect.poll(() => refresh().then(() => text(selector)), POLLING).toContain(wanted),
     }
   }
 
   test('a user signs in, sees the counts move, explains a URL, purges its tag, and the next request misses', async () => {
     origin.reply('/news', { cc: 'max-age=600', headers: { 'Cache-Tag': 'news' }, body: 'today' })
-    const { page, shows } = await open({ fragment: '' })
+    const { page, shows, text } = await open({ fragment: '' })
     for (const [given, message] of [
       ['wrong', 'not the admin token'],
       ['naïve ✓', 'not the admin token'],
@@ -108,7 +100,8 @@ describe.skipIf(!hasChromium)('in Chromium', () => {
     await shows('#routes', 'No requests yet')
 
     for (const outcome of ['MISS', 'HIT', 'HIT', 'HIT']) expect((await get('/news')).cache).toBe(outcome)
-    await shows('#headline', 'Requests 4')
+    await page.clock.fastForward(2000)
+    await expect.poll(() => text('#headline'), POLLING).toContain('Requests 4')
     await shows('#routes', '/* 4 75.0% 75.0%')
     await shows('#upstreams', `${origin.url} 0 Up`)
     await shows('#misses', '/news Not in the cache yet')
@@ -152,9 +145,13 @@ describe.skipIf(!hasChromium)('in Chromium', () => {
     forward = () => ({ status: 502, body: 'Bad gateway' })
     await shows('#banner', 'with status 502. What you see is from')
     expect(await text('[data-old] #headline')).toContain('Hit ratio')
-    forward = () => new Promise(() => {})
+    await new Promise((resolve) => {
+      forward = ({ url }) => new Promise(() => url.includes('/stats') && resolve())
+    })
+    await page.clock.fastForward(5000)
     await shows('#banner', 'did not answer in 5 s')
     forward = working
+    await page.clock.fastForward(5000)
     await shows('#status', 'Live')
     expect([await page.locator('#banner').isVisible(), await text('[data-old]')]).toEqual([false, ''])
 
@@ -167,11 +164,11 @@ describe.skipIf(!hasChromium)('in Chromium', () => {
   test('markup in a URL, a header, a lock, a value or advice stays text, and a phone has no sideways scroll', async () => {
     const long = 'w-'.repeat(60)
     const path = `/${MARKUP}/${long}`
-    origin.reply(path, { cc: 'max-age=60', headers: { 'Cache-Tag': `${MARKUP}${long}` } })
-    await get(path)
     await call('POST', `/locks/${encodeURIComponent(MARKUP)}/acquire`, { ttl: '1m' })
     await call('PUT', `/values/${encodeURIComponent(MARKUP)}`, `${MARKUP}\u202e${long}`)
     const fixes = [{ summary: MARKUP, config: `${MARKUP}\n  ${long}`, header: MARKUP, risk: MARKUP }]
+    // The gateway escapes such a path, which the page must not count on.
+    const misses = [{ route: '/*', path, reason: MARKUP, count: 1 }]
     const cost = { originRequests: 9, originTime: 1500 }
     const findings = [
       { level: 'warning', route: MARKUP, paths: path, summary: MARKUP, evidence: [MARKUP], cost, fixes },
@@ -180,7 +177,7 @@ describe.skipIf(!hasChromium)('in Chromium', () => {
       viewport: { width: 360, height: 740 },
       colorScheme: 'dark',
       permissions: ['clipboard-read', 'clipboard-write'],
-      replies: { advice: { json: { requests: 9, findings } } },
+      replies: { advice: { json: { requests: 9, findings } }, stats: { json: { ...(await stats()), misses } } },
     })
     for (const panel of ['#misses', '#locks', '#advice']) await shows(panel, MARKUP)
     await shows('#values', `${MARKUP} "${MARKUP}\\u202e`)

@@ -1,8 +1,7 @@
-import { spawnSync } from 'node:child_process'
 import { gzipSync } from 'node:zlib'
-import { chromium } from 'playwright-core'
 import { afterAll, beforeAll, describe, expect, test } from 'vitest'
 import { cors, csrf, rateLimit, secureHeaders, vary } from '../../src/policies/index.ts'
+import { hasChromium, launchChromium } from '../support/chromium.js'
 import { HTML_TYPE, PUBLIC, through } from '../support/policies.js'
 import { withOrigin } from '../support/served.js'
 
@@ -146,18 +145,10 @@ describe('secureHeaders', () => {
   })
 })
 
-const executablePath = spawnSync('sh', ['-c', 'command -v chromium || command -v chromium-browser'], {
-  encoding: 'utf8',
-}).stdout?.trim()
-if (!executablePath && process.env.CI) throw new Error('chromium is missing, and in CI its tests may not be skipped')
-
-describe.skipIf(!executablePath)('in Chromium', () => {
+describe.skipIf(!hasChromium)('in Chromium', () => {
   let browser
   beforeAll(async () => {
-    browser = await chromium.launch({
-      executablePath,
-      args: ['--disable-background-networking', '--disable-component-update'],
-    })
+    browser = await launchChromium()
   }, 60_000)
   afterAll(() => browser.close())
 
