@@ -1,5 +1,16 @@
 import { fileURLToPath } from 'node:url'
 import { defineConfig } from 'vitest/config'
+import { BaseSequencer } from 'vitest/node'
+
+/** These wait out real leases. Begun last, one of them would run alone for minutes. */
+const SLOWEST = ['fleet/fleet', 'faults/faults', 'backend/redis', 'backend/contracts', 'locks/', 'cli/', 'config/']
+
+class SlowestFirst extends BaseSequencer {
+  async sort(files) {
+    const rank = ({ moduleId }) => [...SLOWEST, ''].findIndex((name) => moduleId.includes(`/test/${name}`))
+    return (await super.sort(files)).sort((a, b) => rank(a) - rank(b))
+  }
+}
 
 export default defineConfig({
   // Tests run the source, while the package's own `imports` point at the build.
@@ -11,5 +22,6 @@ export default defineConfig({
     hookTimeout: 30_000,
     // Most of the time goes in waiting for leases and other processes, so more files can run than there are cores.
     maxWorkers: 3,
+    sequence: { sequencer: SlowestFirst },
   },
 })
