@@ -5,10 +5,11 @@ import type { Cancellation } from '../support/cancellation.ts'
 import { sha256 } from '../support/digest.ts'
 import { type ErrorCode, ForeshoreError } from '../support/errors.ts'
 import { type CacheAccess, mountCacheRoutes } from './cache-routes.ts'
-import { refuse } from './exchange.ts'
+import { allowOnly, refuse } from './exchange.ts'
 import { type ExplainAccess, mountExplainRoute } from './explain-route.ts'
 import { type InsightAccess, mountInsightRoutes } from './insight-routes.ts'
 import { mountLockRoutes } from './lock-routes.ts'
+import { openApiDocument } from './openapi/document.ts'
 import { mountValueRoutes, type ValueAccess } from './value-routes.ts'
 
 export interface Tokens {
@@ -91,5 +92,7 @@ export function adminApi(options: AdminOptions): (request: Request) => Response 
   if (cache) mountCacheRoutes(app, cache, stopping)
   if (options.explain) mountExplainRoute(app, options.explain)
   if (insight) mountInsightRoutes(app, insight)
+  app.get('/openapi.json', (c) => c.json(openApiDocument(app.routes.map(({ path }) => path))))
+  allowOnly(app, '/openapi.json', 'GET')
   return app.fetch
 }
