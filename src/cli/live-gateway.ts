@@ -9,6 +9,7 @@ import type { Insight } from '../insight/insight.ts'
 import type { Certificate } from '../runtimes/listening.ts'
 import { type ErrorHook, ForeshoreError } from '../support/errors.ts'
 import { SECOND } from '../support/units.ts'
+import { notice } from './notice.ts'
 import { onChange } from './watch.ts'
 
 /** A config's code may wait for ever, and later reloads wait for it. */
@@ -118,7 +119,7 @@ export class LiveGateway {
         JSON.stringify([flags, isInMemory, !backend, !tls])
       const caveat =
         fixedPart(config) === fixedPart(first) ? '' : '; its addresses and backend change only at a restart'
-      console.log(`${stamp()} Reloaded ${config.file}${caveat}`)
+      notice(config.gateway, `${stamp()} Reloaded ${config.file}${caveat}`)
       return config
     } catch (error) {
       const reason = error instanceof ForeshoreError ? error.message : `${first.file} could not be loaded`

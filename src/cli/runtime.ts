@@ -21,11 +21,7 @@ export function commandFor(script: string): string[] {
   return [process.execPath, ...(RUNTIME === 'Deno' ? ['run', '--allow-all'] : []), script]
 }
 
-/**
- * For after a drain. Deno cannot close the connection of a client that has stopped reading, and would wait for it. Any
- * runtime would wait for a pipe that the access log has filled.
- */
+/** For after a drain. Deno cannot close the connection of a client that has stopped reading, and would wait for it. */
 export function exitDespiteConnections(): void {
-  const isStuck = () => RUNTIME === 'Deno' || process.stdout.writableLength > 0
-  systemClock.after(SECOND, () => isStuck() && process.exit(), { background: true })
+  if (RUNTIME === 'Deno') systemClock.after(SECOND, () => process.exit(), { background: true })
 }

@@ -7,6 +7,7 @@ import { urlOf } from '../http/address.ts'
 import { check, positiveDuration, shown } from '../support/schema.ts'
 import { type Command, type Flags, parseFlags, usageError } from './command.ts'
 import { originService, type Service } from './instance.ts'
+import { notice } from './notice.ts'
 import { runServer } from './server.ts'
 import {
   BACKEND_FLAGS,
@@ -77,9 +78,8 @@ Example:
     const served = file ? `with ${file}` : `in front of ${service?.origin}`
     const role = service ? served : `as a lock service with no origin; locks are ${settings.locksAre}`
     await runServer(settings, service, ({ url, adminUrl, adminLine, hasToken }) => {
-      console.log(
-        `Foreshore is listening on ${url}, ${role}\n${adminLine}${hasToken ? `\nDashboard on ${adminUrl}/` : ''}`,
-      )
+      const dashboard = hasToken ? `\nDashboard on ${adminUrl}/` : ''
+      notice(service?.gateway, `Foreshore is listening on ${url}, ${role}\n${adminLine}${dashboard}`)
     })
     return 0
   },

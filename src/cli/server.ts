@@ -4,6 +4,7 @@ import { prepareDirectory } from '../backend/local/directory.ts'
 import { usageError } from './command.ts'
 import { announceAdminPort, ensureToken, tokenPath } from './data-dir.ts'
 import { type Service, startInstance } from './instance.ts'
+import { notice } from './notice.ts'
 import { exitDespiteConnections } from './runtime.ts'
 import type { Settings } from './settings.ts'
 import { isWorker, startWorkers, work } from './workers.ts'
@@ -56,7 +57,7 @@ export async function runServer(
     const adminUrl = `http://127.0.0.1:${adminPort}`
     announce({ url, adminUrl, adminLine: `Admin API on ${adminUrl} (${access})`, hasToken: token !== undefined })
     await stopping
-    console.log('Draining; signal again to stop at once')
+    notice(service?.gateway, 'Draining; signal again to stop at once')
     await beforeDrain?.()
   } finally {
     await stop()

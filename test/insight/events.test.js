@@ -26,7 +26,11 @@ async function start(options = () => ({})) {
 
 function gatewayWith(options) {
   const ear = hearing()
-  const gateway = createGateway({ routes: [{ path: '/*', upstream: (c) => c.text('hi') }], onEvent: ear.onEvent, ...options })
+  const gateway = createGateway({
+    routes: [{ path: '/*', upstream: (c) => c.text('hi') }],
+    onEvent: ear.onEvent,
+    ...options,
+  })
   onTestFinished(gateway.close)
   return { ...ear, gateway }
 }
@@ -41,8 +45,21 @@ describe('requests and fetches', () => {
     await send(`${path}?token=hush`, { headers })
 
     const [miss, hit] = await heard('request', 2)
-    const asked = { address: '127.0.0.1', method: 'GET', path: '/reset/*', route: '/*', requestId: first.headers['x-id'] }
-    expect(miss).toMatchObject({ ...asked, status: 200, outcome: 'MISS', reason: 'max-age', forward: 'uri-miss', bytes: 5 })
+    const asked = {
+      address: '127.0.0.1',
+      method: 'GET',
+      path: '/reset/*',
+      route: '/*',
+      requestId: first.headers['x-id'],
+    }
+    expect(miss).toMatchObject({
+      ...asked,
+      status: 200,
+      outcome: 'MISS',
+      reason: 'max-age',
+      forward: 'uri-miss',
+      bytes: 5,
+    })
     expect(miss.originTime).toBeGreaterThan(0)
     expect(hit).toMatchObject({ outcome: 'HIT', reason: 'memory', originTime: undefined, complete: true, bytes: 5 })
     expect(await heard('fetch')).toMatchObject([{ ...asked, origin: origin.url, status: 200, background: false }])
@@ -58,7 +75,11 @@ describe('requests and fetches', () => {
     clock.advance(2)
     origin.reply('/a', { reset: true })
     await send('/a')
-    expect((await heard('fetch', 2))[1]).toMatchObject({ background: true, status: undefined, error: 'origin-unreachable' })
+    expect((await heard('fetch', 2))[1]).toMatchObject({
+      background: true,
+      status: undefined,
+      error: 'origin-unreachable',
+    })
     expect((await heard('request', 2))[1]).toMatchObject({ outcome: 'STALE', originTime: undefined, time: clock.now() })
   })
 
@@ -224,11 +245,14 @@ const throwing = () => {
   throw broken
 }
 
-test.each([throwing, () => Promise.reject(broken)])('a hook that fails is reported, and harms nothing (%#)', async (onEvent) => {
-  const errors = []
-  const { gateway } = gatewayWith({ onEvent, onError: (error) => errors.push(error) })
-  expect(await (await gateway.fetch(new Request('http://shop.test/'))).text()).toBe('hi')
-  expect(await gateway.purge({ all: true })).toMatchObject({ complete: true })
-  await until(() => errors.length === 3)
-  for (const error of errors) expect(error).toMatchObject({ message: 'onEvent threw', cause: broken })
-})
+test.each([throwing, () => Promise.reject(broken)])(
+  'a hook that fails is reported, and harms nothing (%#)',
+  async (onEvent) => {
+    const errors = []
+    const { gateway } = gatewayWith({ onEvent, onError: (error) => errors.push(error) })
+    expect(await (await gateway.fetch(new Request('http://shop.test/'))).text()).toBe('hi')
+    expect(await gateway.purge({ all: true })).toMatchObject({ complete: true })
+    await until(() => errors.length === 3)
+    for (const error of errors) expect(error).toMatchObject({ message: 'onEvent threw', cause: broken })
+  },
+)

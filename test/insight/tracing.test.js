@@ -1,7 +1,12 @@
 import { AsyncLocalStorage } from 'node:async_hooks'
 import { spawnSync } from 'node:child_process'
 import { context, ROOT_CONTEXT, SpanKind, SpanStatusCode, trace } from '@opentelemetry/api'
-import { BasicTracerProvider, InMemorySpanExporter, SamplingDecision, SimpleSpanProcessor } from '@opentelemetry/sdk-trace-base'
+import {
+  BasicTracerProvider,
+  InMemorySpanExporter,
+  SamplingDecision,
+  SimpleSpanProcessor,
+} from '@opentelemetry/sdk-trace-base'
 import fc from 'fast-check'
 import { describe, expect, onTestFinished, test } from 'vitest'
 import { formatTraceparent, parseTraceparent, parseTracestate } from '../../src/gateway/observers/trace-context.ts'
@@ -51,13 +56,19 @@ test.each([
 
 describe('with a tracer', () => {
   test("a miss is a server span under the client's, and a client span that the origin is told of", async () => {
-    const { origin, server, send, spans } = await start(({ url }) => ({ routes: [{ path: '/items/:id', upstream: `${url}/v1` }] }))
+    const { origin, server, send, spans } = await start(({ url }) => ({
+      routes: [{ path: '/items/:id', upstream: `${url}/v1` }],
+    }))
     origin.reply('/v1/items/7', { cc: 'max-age=60', body: 'seven' })
     await send('/items/7?key=hush', { headers: { ...headers, 'User-Agent': 'probe' } })
     await send('/items/7?key=hush')
 
     const [fetch, miss, hit] = await spans(3)
-    expect(miss).toMatchObject({ name: 'GET /items/:id', kind: SpanKind.SERVER, status: { code: SpanStatusCode.UNSET } })
+    expect(miss).toMatchObject({
+      name: 'GET /items/:id',
+      kind: SpanKind.SERVER,
+      status: { code: SpanStatusCode.UNSET },
+    })
     expect(miss.parentSpanContext).toMatchObject({ traceId: TRACE, spanId: PARENT, isRemote: true })
     expect(miss.attributes).toStrictEqual({
       'http.request.method': 'GET',
@@ -106,7 +117,11 @@ describe('with a tracer', () => {
     const { origin, send, spans } = await start()
     await send('/a', { method: 'PROPFIND', headers: { ...headers, traceparent: headers.traceparent.toUpperCase() } })
     const [fetch, request] = await spans(2)
-    expect([request.name, request.attributes['http.request.method'], parentOf(request)]).toEqual(['HTTP /*', '_OTHER', undefined])
+    expect([request.name, request.attributes['http.request.method'], parentOf(request)]).toEqual([
+      'HTTP /*',
+      '_OTHER',
+      undefined,
+    ])
     const [{ headers: seen }] = origin.requests()
     expect([seen.traceparent, seen.tracestate]).toEqual([formatTraceparent(fetch.spanContext()), undefined])
   })
@@ -165,7 +180,9 @@ describe('with a tracer', () => {
     const outer = tracer.startSpan('outer')
     const ofOuter = { traceparent: `00-${outer.spanContext().traceId}-${PARENT}-01` }
     for (const sent of [{}, ofOuter, headers]) {
-      await context.with(trace.setSpan(ROOT_CONTEXT, outer), () => gateway.fetch(new Request('http://shop.test/', { headers: sent })))
+      await context.with(trace.setSpan(ROOT_CONTEXT, outer), () =>
+        gateway.fetch(new Request('http://shop.test/', { headers: sent })),
+      )
     }
     expect((await spans(3)).map(parentOf)).toEqual([idOf(outer), idOf(outer), PARENT])
   })
@@ -183,19 +200,30 @@ describe('with a tracer', () => {
 
 test('a provider in place of a tracer is refused', () => {
   const options = { tracer: new BasicTracerProvider(), routes: [{ path: '/*', upstream: 'localhost:1' }] }
-  expect(() => createGateway(options)).toThrow('tracer: the value is not an OpenTelemetry tracer; get one from trace.getTracer')
+  expect(() => createGateway(options)).toThrow(
+    'tracer: the value is not an OpenTelemetry tracer; get one from trace.getTracer',
+  )
 })
 
 test('a real tracer, and a hook that narrows its events, satisfy the types', () => {
   const flags = ['--ignoreConfig', '--noEmit', '--strict', '--skipLibCheck', '--module', 'nodenext', '--types', 'node']
-  const { status, stdout } = spawnSync('node_modules/.bin/tsc', [...flags, 'test/insight/typed-observers.ts'], { encoding: 'utf8', timeout: 25_000 })
+  const { status, stdout } = spawnSync('node_modules/.bin/tsc', [...flags, 'test/insight/typed-observers.ts'], {
+    encoding: 'utf8',
+    timeout: 25_000,
+  })
   expect({ status, stdout }).toEqual({ status: 0, stdout: '' })
 })
 
 describe('Trace Context', () => {
-  const hex = (length) => fc.string({ unit: fc.constantFrom(...'0000123456789abcdef'), minLength: length, maxLength: length })
+  const hex = (length) =>
+    fc.string({ unit: fc.constantFrom(...'0000123456789abcdef'), minLength: length, maxLength: length })
   const near = (length) =>
-    fc.oneof({ arbitrary: hex(length), weight: 12 }, hex(length + 1), hex(length - 1), fc.constantFrom(...['0', 'f', 'A', 'g'].map((char) => char.repeat(length))))
+    fc.oneof(
+      { arbitrary: hex(length), weight: 12 },
+      hex(length + 1),
+      hex(length - 1),
+      fc.constantFrom(...['0', 'f', 'A', 'g'].map((char) => char.repeat(length))),
+    )
   const isHex = (text, length) => text.length === length && [...text].every((char) => '0123456789abcdef'.includes(char))
 
   test('a traceparent is taken just when the specification allows', () => {
@@ -210,7 +238,9 @@ describe('Trace Context', () => {
       expect(parsed).toEqual(isValid ? { traceId, spanId, traceFlags: Number.parseInt(flags, 16) % 2 } : undefined)
       if (parsed) expect(parseTraceparent(formatTraceparent(parsed))).toEqual(parsed)
     }
-    fc.assert(fc.property(fc.oneof(fc.constant('00'), near(2)), near(32), near(16), near(2), tails, check), { numRuns: 1000 })
+    fc.assert(fc.property(fc.oneof(fc.constant('00'), near(2)), near(32), near(16), near(2), tails, check), {
+      numRuns: 1000,
+    })
   })
 
   test('a tracestate keeps its first 32 valid members, in order', () => {

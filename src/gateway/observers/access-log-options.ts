@@ -1,6 +1,6 @@
 import * as v from 'valibot'
 import { fieldName } from '../../http/field-schemas.ts'
-import { byKind, flag, listOf, numberWithin, oneOf, options, text } from '../../support/schema.ts'
+import { byKind, listOf, numberWithin, oneOf, options, text } from '../../support/schema.ts'
 
 export interface AccessLogOptions {
   /** Default `text` on a terminal, and `json` anywhere else. */
@@ -50,7 +50,7 @@ export type AccessLogSettings = v.InferOutput<typeof settings>
 
 export const accessLogSchema = byKind(
   v.pipe(
-    flag,
+    v.boolean('is not true, false or an object'),
     v.transform((isOn) => isOn && v.parse(settings, {})),
   ),
   { object: settings },

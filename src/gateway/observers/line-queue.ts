@@ -53,7 +53,8 @@ export class LineQueue {
     this.#endPause()
     if (this.#draining) await within(this.#clock, FLUSH_DEADLINE, this.#draining)
     const missing = this.#dropped + linesIn(this.#writing + this.#waiting)
-    if (missing > 0) report(new ForeshoreError('log-failed', `The access log closed with ${missing} lines unwritten`))
+    if (missing > 0)
+      report(new ForeshoreError('log-failed', `The access log closed with ${counted(missing)} unwritten`))
   }
 
   get #backlog(): number {
@@ -96,7 +97,7 @@ export class LineQueue {
     this.#waiting = this.#isMidLine ? '\n' : ''
     if (this.#clock.now() < this.#quietUntil) return
     this.#quietUntil = this.#clock.now() + QUIET_FOR
-    const message = `The access log cannot be written, and has dropped ${this.#dropped} lines${reasonOf(cause)}`
+    const message = `The access log cannot be written, and has dropped ${counted(this.#dropped)}${reasonOf(cause)}`
     report(new ForeshoreError('log-failed', message, { cause }))
   }
 
@@ -110,6 +111,8 @@ export class LineQueue {
     })
   }
 }
+
+const counted = (lines: number) => `${lines} line${lines === 1 ? '' : 's'}`
 
 function linesIn(text: string): number {
   return text.match(/.\n/g)?.length ?? 0

@@ -11,7 +11,13 @@ interface StandardOutput {
   readonly hasColour: boolean
 }
 
+interface DenoOutput {
+  readonly noColor: boolean
+  readonly stdout: { write(bytes: Uint8Array): Promise<number>; isTerminal(): boolean }
+}
+
 const STDOUT = 1
+const LARGE_BATCH = 256 * KB
 
 let shared: StandardOutput | undefined
 
@@ -23,23 +29,30 @@ export function standardOutput(): StandardOutput {
 
 // `process.stdout` is not written to: it blocks on terminals and files, and joins waiting writes into long ones.
 function open(): StandardOutput {
+  const { Deno: deno } = globalThis as { Deno?: DenoOutput }
+  if (deno?.stdout) {
+    // Its `fs.write` blocks.
+    const write = (text: string) => deno.stdout.write(new TextEncoder().encode(text))
+    return outputTo({ batchSize: LARGE_BATCH, write }, deno.stdout.isTerminal(), deno.noColor)
+  }
   const fs = isWorkers ? undefined : nodeModule('node:fs')
   if (!fs) return { isTerminal: false, hasColour: false }
-  // On Node, the first use of `process.stdout` also makes a pipe non-blocking.
+  // The first use of `process.stdout` also makes a pipe non-blocking.
   const isTerminal = process.stdout.isTTY === true
-  const isNode = !process.versions.bun && !process.versions.deno
-  const kind = isNode && process.platform !== 'win32' ? fs.fstatSync(STDOUT) : undefined
-  const isPipe = kind?.isFIFO() || kind?.isSocket()
-
+  const kind = process.platform === 'win32' ? undefined : fs.fstatSync(STDOUT)
   // Workers of a cluster share a pipe, so writes must be short, and one for each turn of the loop would fall behind.
   const toPipe: Outlet = { batchSize: MAX_LINE, write: (text) => fs.writeSync(STDOUT, text) }
   const fromThread: Outlet = {
-    batchSize: 256 * KB,
+    batchSize: LARGE_BATCH,
     write: (text) =>
       new Promise((resolve, reject) =>
         fs.write(STDOUT, text, (error, taken) => (error ? reject(error) : resolve(taken))),
       ),
   }
-  const queue = new LineQueue(isPipe ? toPipe : fromThread, systemClock)
-  return { queue, isTerminal, hasColour: isTerminal && !process.env.NO_COLOR && process.env.TERM !== 'dumb' }
+  const isPlain = !!process.env.NO_COLOR || process.env.TERM === 'dumb'
+  return outputTo(kind?.isFIFO() || kind?.isSocket() ? toPipe : fromThread, isTerminal, isPlain)
+}
+
+function outputTo(outlet: Outlet, isTerminal: boolean, isPlain: boolean): StandardOutput {
+  return { queue: new LineQueue(outlet, systemClock), isTerminal, hasColour: isTerminal && !isPlain }
 }
