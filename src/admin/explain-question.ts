@@ -7,6 +7,7 @@ import type { Fields } from '../http/fields.ts'
 import { hostMatcher, nameAndPort } from '../http/host-pattern.ts'
 import { normaliseAddress } from '../http/ip.ts'
 import type { Address } from '../http/message.ts'
+import type { Explanation } from '../insight/explain/explanation.ts'
 import { originsOf } from '../insight/shown-route.ts'
 import { ForeshoreError } from '../support/errors.ts'
 import { check, flag, oneOf, options, parsedBy, shown, text } from '../support/schema.ts'
@@ -46,6 +47,8 @@ export interface Located {
   readonly address: Address
   /** `own` is the gateway's address, `routed` a host that a route names, and `origin` that of an upstream. */
   readonly host: 'own' | 'routed' | 'origin' | 'other'
+  /** The upstream whose URL it is. */
+  readonly origin?: Address
 }
 
 const LOOPBACK = ['localhost', '127.0.0.1', '[::1]']
@@ -68,18 +71,28 @@ export function locate(url: string, site: Site, routes: readonly RouteView[]): L
       const basePath = origin.target.replace(/\/$/, '')
       if (!isSameHost(given, origin) || !given.target.startsWith(`${basePath}/`)) continue
       const host = route.host && !route.host.startsWith('*') ? route.host : own.host
-      return { address: { scheme: own.scheme, host, target: given.target.slice(basePath.length) }, host: 'origin' }
+      return {
+        address: { scheme: own.scheme, host, target: given.target.slice(basePath.length) },
+        host: 'origin',
+        origin,
+      }
     }
   }
   return { address, host: 'other' }
 }
 
+/** Whether a URL that does not name the gateway has found no route, or one to an origin other than its own. */
+export function isAstray({ host, origin }: Located, { route }: Explanation): boolean {
+  if (origin) return !route?.upstream.split(' ').some((upstream) => addressOf(upstream)?.host === origin.host)
+  return host === 'other' && !route
+}
+
 /** Says how the URL was read, where that is not plain. */
-export function notesOnPlace(url: string, { address, host }: Located, isStored: boolean): string[] {
+export function notesOnPlace(url: string, { address, host }: Located, isColdMiss: boolean): string[] {
   const otherwise = 'Each host has entries of its own, so if clients use another, give the URL as they do.'
   if (host === 'origin')
     return [`That URL is an origin's, so this is about ${urlOf(address)} at the gateway. ${otherwise}`]
   if (host === 'other')
     return [`No route names ${address.host}. The request was taken as a client's for that host, and did not go there.`]
-  return url.startsWith('/') && !isStored ? [`The path was taken to be on ${address.host}. ${otherwise}`] : []
+  return url.startsWith('/') && isColdMiss ? [`The path was taken to be on ${address.host}. ${otherwise}`] : []
 }

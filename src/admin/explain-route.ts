@@ -4,7 +4,7 @@ import { explain } from '../insight/explain/explain.ts'
 import { hasCode } from '../support/errors.ts'
 import { KB } from '../support/units.ts'
 import { allowOnly, bodyOf, parseJson, refuse } from './exchange.ts'
-import { fieldsOf, locate, notesOnPlace, parseQuestion } from './explain-question.ts'
+import { fieldsOf, isAstray, locate, notesOnPlace, parseQuestion } from './explain-question.ts'
 import type { Site } from './warm.ts'
 
 const MAX_BODY = 64 * KB
@@ -40,9 +40,9 @@ export function mountExplainRoute(app: Hono, { site, gateway, origin, isLocal }:
     } as const
     try {
       const explanation = await explain({ dispatch: site.dispatch, backend }, inquiry)
-      if (ownHostsOnly && !explanation.route && ['origin', 'other'].includes(located.host)) return refuse(FOREIGN)
-      const isStored = explanation.tiers.some(({ state }) => state !== 'absent')
-      const notes = [...notesOnPlace(url, located, isStored), ...explanation.notes]
+      if (ownHostsOnly && isAstray(located, explanation)) return refuse(FOREIGN)
+      const isColdMiss = explanation.outcome === 'MISS' && explanation.tiers.every(({ state }) => state === 'absent')
+      const notes = [...notesOnPlace(url, located, isColdMiss), ...explanation.notes]
       return c.json({ ...explanation, notes }, 200, { 'Cache-Control': 'no-store' })
     } catch (error) {
       if (hasCode(error, 'origin-timeout')) return refuse({ status: 504, code: error.code, detail: error.message })

@@ -30,6 +30,7 @@ export function explanationText(given: Explanation, terminal: Terminal): string 
   const section = (title: string, lines: readonly string[]) =>
     lines.length > 0 ? [bold(title), ...indented(lines)] : []
   const label = bold(terminal[OUTCOME_COLOURS[outcome]](outcome))
+  const applied = reply ? rules : rules.filter(({ verdict }) => verdict === 'fail')
   const way = source === 'direct' ? 'fetched directly' : 'through the gateway'
 
   const blocks = [
@@ -39,7 +40,7 @@ export function explanationText(given: Explanation, terminal: Terminal): string 
       fixes.length > 1 ? 'To make it a hit, do one of these' : 'To make it a hit',
       fixes.flatMap((fix, i) => [...(i > 0 ? [''] : []), ...fixLines(fix, i + 1, terminal)]),
     ),
-    section('Rules', rows(rules.map((rule) => ruleRow(rule, terminal)))),
+    section('Rules', rows(applied.map((rule) => ruleRow(rule, terminal)))),
     section('Caching', rows(factRows(explanation, terminal))),
     section('Key', rows(key ? keyRows(key, terminal) : [])),
     section('Tiers', rows(tiers.map((tier) => tierRow(tier, terminal)))),

@@ -17,6 +17,7 @@ const MAX_STEPS = 10
 /** Which remedy to take where there is a choice. */
 const PREFERENCES: readonly ((remedies: Remedy[]) => Remedy | undefined)[] = [
   (remedies) => remedies[0],
+  (remedies) => remedies.find(({ by }) => by === 'origin') ?? remedies[0],
   (remedies) => remedies.find(({ by }) => by === 'route') ?? remedies[0],
 ]
 

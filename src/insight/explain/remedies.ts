@@ -31,6 +31,8 @@ export interface Situation {
 }
 
 const FOR_EVERYONE = 'The reply must be the same for everyone, and may be a few minutes old.'
+const WITHOUT_CREDENTIALS =
+  'The reply is then given to others without the origin checking their credentials, so it must hold nothing private.'
 const FOR_THE_ROUTE =
   'Every such reply on this route must be the same for everyone, and may be a few minutes old. If some are personal, give this path a route of its own.'
 
@@ -42,9 +44,9 @@ export function remediesFor(reason: Refusal, situation: Situation): Remedy[] {
     case 'no-store':
       return [stateLifetime(exchange), ignore(reason, rules)]
     case 'private':
-      return [stateLifetime(exchange), ...keepPerUser(situation), ignore(reason, rules)]
+      return [...keepPerUser(situation), stateLifetime(exchange), ignore(reason, rules)]
     case 'authorization':
-      return [stateLifetime(exchange), ...keepPerUser(situation)]
+      return [...keepPerUser(situation), stateLifetime(exchange)]
     case 'cookie':
       return [stateLifetime(exchange), ...dropCookies(rules)]
     case 'status':
@@ -117,15 +119,18 @@ function stateLifetime(exchange: Exchange): Remedy {
   const age = Math.floor((receivedAt - bornAt(fields, exchange)) / MINUTE) * MINUTE
   const stated = explicitLifetime(fields, governing, receivedAt)?.duration ?? 0
   const seconds = Math.ceil((stated >= age + MINUTE ? stated : age + SUGGESTED_LIFETIME) / SECOND)
-  const value = `${audience.authorized ? 'public, ' : ''}max-age=${seconds}`
+  const [scope, risk] = audience.perUser
+    ? ['private, ', 'A user may then get a reply that is a few minutes old.']
+    : audience.authorized
+      ? ['public, ', WITHOUT_CREDENTIALS]
+      : ['', FOR_EVERYONE]
+  const value = `${scope}max-age=${seconds}`
   const overriding = ['CDN-Cache-Control', 'Surrogate-Control'].filter((name) => hasField(fields, name.toLowerCase()))
-  const replaced = [...(hasField(fields, 'cache-control') ? ['Cache-Control'] : []), ...overriding]
+  const change = hasField(fields, 'cache-control') ? 'change its Cache-Control' : 'state a lifetime'
   return {
     by: 'origin',
-    action: replaced.length > 0 ? `send this in place of its ${replaced.join(' and ')}` : 'state a lifetime',
-    risk: audience.authorized
-      ? 'The reply is then given to others without the origin checking their credentials, so it must hold nothing private.'
-      : FOR_EVERYONE,
+    action: overriding.length > 0 ? `${change}, with no ${overriding.join(' or ')}` : change,
+    risk,
     header: `Cache-Control: ${value}`,
     fields: withField(withoutFields(fields, 'cdn-cache-control', 'surrogate-control'), 'Cache-Control', value),
   }
@@ -148,7 +153,7 @@ function ignore(directive: 'private' | 'no-store', { ignoreOriginDirectives }: R
   return byRoute(
     `ignore ${directive}`,
     { ignoreOriginDirectives: [...ignoreOriginDirectives, directive] },
-    `The origin asks that the reply not be shared. If any reply on this route is personal, others will get it.`,
+    'The origin asks that the reply not be shared. If any reply on this route is personal, others will get it.',
   )
 }
 

@@ -32,13 +32,16 @@ export function summaryOf(rehearsal: Rehearsal, subject: Subject | undefined, is
   )
   if (because.length > 0) {
     const [first, ...more] = because
-    const answered = isWorthStoring(exchange.status) ? '' : `The origin answers ${exchange.status}. `
-    const verb = isDirect ? 'would not be' : 'is not'
-    return `${answered}This ${verb} cached, because ${first}.${more.length > 0 ? ` Also, ${listText(more)}.` : ''}`
+    const refused = `This ${isDirect ? 'would not be' : 'is not'} cached, because ${first}.`
+    // Of an error page, the rest is beside the point.
+    if (!isWorthStoring(exchange.status)) return `The origin answers ${exchange.status}. ${refused}`
+    return more.length > 0 ? `${refused} Also, ${listText(more)}.` : refused
   }
   if (status.detail === 'outdated')
     return 'This is a miss, and a purge or a newer fetch keeps its reply from being stored.'
-  return isDirect ? `This can be cached. ${prospect(subject)}` : `${whyNoHit(rehearsal)} ${prospect(subject)}`
+  if (!subject.storable || !isEverFresh(subject)) return neverAHit(subject)
+  const prospect = `Once fetched, it is a hit for ${timeText(subject.storable.terms.freshUntil - exchange.receivedAt)}.`
+  return `${isDirect ? 'This can be cached.' : whyNoHit(rehearsal)} ${prospect}`
 }
 
 /** Only our own messages are known to be free of secrets. */
@@ -66,13 +69,12 @@ function whyNoHit({ status, tiers, stored, visit }: Rehearsal): string {
   return 'This is a miss only because nothing is stored for it now.'
 }
 
-function prospect(subject: Subject): string {
+function neverAHit(subject: Subject): string {
   const { storable, exchange } = subject
-  if (storable && isEverFresh(subject)) {
-    return `Once fetched, it is a hit for ${timeText(storable.terms.freshUntil - exchange.receivedAt)}.`
-  }
-  const isServedStale =
-    storable && storable.terms.freshUntil + storable.terms.staleWhileRevalidate > exchange.receivedAt
-  const result = isServedStale ? 'it is served stale while each refresh runs' : 'every request goes to the origin'
-  return `${whyNeverFresh(subject)}, so it is never a hit: ${result}.`
+  const servedUntil = storable ? storable.terms.freshUntil + storable.terms.staleWhileRevalidate : 0
+  const result =
+    servedUntil > exchange.receivedAt
+      ? 'it is served stale and refreshed each time'
+      : 'every request goes to the origin'
+  return `This can be stored, but is never a hit. ${whyNeverFresh(subject)}, so ${result}.`
 }
