@@ -7,7 +7,7 @@ export const HIDDEN = '(hidden)'
 const MAX_SHOWN = 500
 
 const HARMLESS =
-  /^(accept(-[a-z]+)?|host|origin|user-agent|cache-control|dnt|save-data|rsc|sec-(ch|fetch)-.*|x-(forwarded-(for|host|proto)|requested-with|country|device|language|(experiment|flag)-.*))$/
+  /^(accept(-[a-z]+)?|host|origin|user-agent|cache-control|dnt|save-data|rsc|sec-(ch|fetch)-.*|x-(forwarded-(host|proto)|requested-with|country|device|language|(experiment|flag)-.*))$/
 const BEARS_ON_CACHING =
   /^((cdn-)?cache-control|surrogate-(control|key)|expires|date|age|etag|last-modified|vary|set-cookie|location|content-(type|length|encoding|language)|cache-(tag|groups|status))$/
 
