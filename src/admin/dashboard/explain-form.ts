@@ -10,6 +10,7 @@ const DEADLINE = 40_000
 export function startExplain(client: Client): void {
   const [form, field] = [byId<HTMLFormElement>('explain-form'), byId<HTMLInputElement>('explain-url')]
   const [result, status] = [byId('explanation'), byId('explain-status')]
+  const headerField = byId<HTMLTextAreaElement>('explain-headers')
   let latest = 0
 
   /** A later question takes the place of one that is still open. */
@@ -20,8 +21,17 @@ export function startExplain(client: Client): void {
   }
 
   async function explain(url: string): Promise<void> {
+    const lines = headerField.value.split('\n').filter((line) => line.trim())
+    const headers = lines.flatMap((line) => {
+      const [, name, value] = /^\s*([^\s:]+):(.*)$/.exec(line) ?? []
+      return name ? [[name, value?.trim()]] : []
+    })
+    if (headers.length < lines.length) return void begin('Write each header on a line of its own, as Name: value.')
     const own = begin('Asking the gateway…')
-    const answer = await client<Explanation>(`explain?${new URLSearchParams({ url })}`, { deadline: DEADLINE })
+    // Headers can be credentials, which must stay out of a URL.
+    const answer = await (headers.length > 0
+      ? client<Explanation>('explain', { body: { url, headers: Object.fromEntries(headers) }, deadline: DEADLINE })
+      : client<Explanation>(`explain?${new URLSearchParams({ url })}`, { deadline: DEADLINE }))
     if (own !== latest) return
     const isAnswered = answer.kind === 'data'
     // For screen readers, since the rest is too long to announce.

@@ -61,15 +61,20 @@ export function startOverview(client: Client, left: AbortSignal): void {
   })
 }
 
+const noTraffic = () => empty('No cache', 'This is a lock service with no origin. Its locks and values are below.')
+
 function showCounts(stats: Answer<Stats>): void {
   const isOff = stats.kind === 'refused' && stats.status === 404
   // Any other failure passes, and meanwhile the banner marks the last figures as old.
   if (stats.kind !== 'data' && !isOff) return
-  for (const part of document.querySelectorAll<HTMLElement>('[data-needs-counts]')) part.hidden = isOff
-  fill('headline', stats, headline, 'No counts')
-  byId('countries-panel').hidden = stats.kind !== 'data' || stats.data.countries.length === 0
-  if (stats.kind !== 'data') return
-  const { data } = stats
+  const data = stats.kind === 'data' ? stats.data : undefined
+  const isLockService = data?.memory.capacity === 0 && data.upstreams.length === 0
+  for (const part of document.querySelectorAll<HTMLElement>('[data-needs-traffic]'))
+    part.hidden = isOff || isLockService
+  byId('locks-panel').hidden = isOff
+  byId('countries-panel').hidden = !data?.countries.length
+  fill('headline', stats, isLockService ? noTraffic : headline, 'No counts')
+  if (!data) return
   update(byId('since'), countingSince(data))
   updatePanel(byId('routes'), routeTable(data))
   updatePanel(byId('misses'), missTable(data))

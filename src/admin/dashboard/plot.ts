@@ -30,7 +30,7 @@ export function plot(drawing: Plot): SVGElement {
     svg('g', { class: 'axes' }, axes(x, y)),
     series.map((each) => svg('g', { class: each.member }, trace(drawing, each))),
     cursor && svg('line', { class: 'cursor', x1: cursorX, x2: cursorX, y1: 0, y2: '100%' }),
-    isEmpty && svg('text', { class: 'nothing', x: '50%', y: '40%' }, 'No requests in this window'),
+    isEmpty && svg('text', { class: 'nothing', x: '50%', y: '45%' }, 'No requests in this window'),
   )
 }
 
