@@ -19,12 +19,13 @@ const VERDICTS: Record<RuleVerdict['verdict'], [label: string, tone: Tone]> = {
 }
 
 export function explanation(explained: Explanation): HTMLElement {
-  const { outcome, reason, method, url, summary, fixes, rules } = explained
+  const { outcome, reason, method, url, summary, notes, fixes, rules } = explained
   return html(
     'div',
     { class: 'explanation' },
     html('div', { class: 'lead' }, badge(outcome, OUTCOMES[outcome]), code(`${method} ${url}`), note(reason)),
     html('h3', {}, summary),
+    notes.map((line) => html('p', { class: 'note' }, line)),
     fixList(fixes),
     html('dl', { class: 'facts' }, facts(explained)),
     rules.length > 0 && html('ol', { class: 'rules', 'aria-label': 'Rules, in order' }, rules.map(rule)),
@@ -67,7 +68,8 @@ function facts({ route, key, reply, lifetime, stale, tags, vary, variants, tiers
   })
 }
 
-function tierState({ state, age, freshFor }: TierState): string {
+function tierState({ state, age, freshFor, suits }: TierState): string {
+  if (suits === false) return `${state}, but not for a request with these cookies or credentials`
   const old = age === undefined ? '' : `, ${duration(age)} old`
   if (freshFor === undefined || state === 'purged') return `${state}${old}`
   return `${state}${old}, ${freshFor > 0 ? `${duration(freshFor)} left` : `expired ${duration(-freshFor)} ago`}`
