@@ -33,7 +33,7 @@ export function explanation(explained: Explanation): HTMLElement {
 }
 
 function rule({ rule: name, verdict, detail, reference }: RuleVerdict): HTMLElement {
-  return html('li', {}, badge(...VERDICTS[verdict]), code(name), html('span', {}, detail), note(reference))
+  return html('li', {}, badge(...VERDICTS[verdict]), html('span', {}, name), html('span', {}, detail), note(reference))
 }
 
 function facts({ route, key, reply, lifetime, stale, tags, vary, variants, tiers }: Explanation): Content {
