@@ -1,7 +1,6 @@
 import { writeFileSync } from 'node:fs'
 import { join } from 'node:path'
-import { interleave, printTable, rateCells, ratioOf } from './compare.js'
-import { CONNECTIONS } from './rig.js'
+import { compareLoads } from './compare-loads.js'
 import { startStoma } from './servers.js'
 
 const SITE = 'https://shop.example.com'
@@ -14,7 +13,7 @@ function init(args) count = tonumber(args[1]) end
 function request() n = (n + 1) % 1000; return wrk.format("GET", "/r" .. n % count .. "/1k?n=" .. n) end`
 
 /** Resolves with the targets that were missed. */
-export async function measurePolicies(rig, origin, { rounds, seconds }) {
+export async function measurePolicies(rig, origin, settings) {
   let configs = 0
   async function foreshore(config, ...flags) {
     const file = join(rig.directory, `config-${configs++}.json`)
@@ -24,30 +23,7 @@ export async function measurePolicies(rig, origin, { rounds, seconds }) {
   const guarded = (policies, ...flags) =>
     foreshore({ policies, routes: [{ path: '/*', upstream: origin.url }] }, ...flags)
 
-  /** `loads` give wrk's arguments. `comparisons` are a name, its base, and perhaps the least ratio between them. */
-  async function compare(title, loads, comparisons) {
-    const run = (name, time) => rig.load(loads[name][0], time, ...loads[name].slice(1))
-    for (const name of Object.keys(loads)) await run(name, 4)
-    const results = await interleave(Object.keys(loads), rounds, async (name) => {
-      const before = await origin.requestCount()
-      const result = await run(name, seconds)
-      if ((await origin.requestCount()) - before > CONNECTIONS) throw new Error(`With ${name}, requests were not hits`)
-      return result
-    })
-    const judged = comparisons.map(([name, base, target]) => ({
-      name,
-      base,
-      target,
-      ...ratioOf(results[name], results[base]),
-    }))
-    console.log(`\n${title}`)
-    const rows = Object.keys(loads).map((name) => {
-      const { ratio, base, spread = '' } = judged.find((each) => each.name === name) ?? {}
-      return [name, ...rateCells(results[name]), base ? `${ratio.toFixed(2)} of ${base}` : '', spread]
-    })
-    printTable([['', 'requests/s', 'p99 ms', 'ratio', 'middle half'], ...rows])
-    return judged.filter(({ ratio, target }) => ratio < target).map(({ name, base }) => `${name} against ${base}`)
-  }
+  const compare = (title, loads, comparisons) => compareLoads(rig, origin, { ...settings, title, loads, comparisons })
 
   const servers = {
     Stoma: await startStoma(rig, origin.url, SITE),

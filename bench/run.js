@@ -1,8 +1,9 @@
-// npm run bench [-- speed | policies | fleet | memory | locks] [--rounds N] [--seconds N]
+// npm run bench [-- speed | policies | insight | fleet | memory | locks] [--rounds N] [--seconds N]
 
 import { cpus } from 'node:os'
 import { parseArgs } from 'node:util'
 import { measureFleet } from './fleet.js'
+import { measureInsight } from './insight.js'
 import { measureLocks } from './locks.js'
 import { measureMemory } from './memory.js'
 import { measurePolicies } from './policies.js'
@@ -15,6 +16,7 @@ const withOrigin = (measure) => async (rig, settings) => measure(rig, await star
 const PARTS = {
   speed: { needs: ['wrk', 'nginx', 'varnishd'], measure: withOrigin(measureSpeed) },
   policies: { needs: ['wrk', 'nginx'], measure: withOrigin(measurePolicies) },
+  insight: { needs: ['wrk', 'nginx'], measure: withOrigin(measureInsight) },
   fleet: { needs: ['wrk', 'nginx', 'redis-server'], measure: withOrigin(measureFleet) },
   memory: { needs: ['wrk', 'nginx'], measure: withOrigin(measureMemory) },
   locks: { needs: ['redis-server'], measure: measureLocks },
@@ -29,7 +31,9 @@ async function main() {
     !names.every((name) => Object.hasOwn(PARTS, name)) ||
     ![rounds, seconds].every((n) => Number.isInteger(n) && n > 0)
   ) {
-    throw new Error('Usage: npm run bench -- [speed | policies | fleet | memory | locks] [--rounds N] [--seconds N]')
+    throw new Error(
+      'Usage: npm run bench -- [speed | policies | insight | fleet | memory | locks] [--rounds N] [--seconds N]',
+    )
   }
 
   console.log(
