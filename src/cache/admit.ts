@@ -72,6 +72,7 @@ export async function admit(visit: Visit, reply: Reply, admission: Admission): P
     let entry = entryOf(visit, withBody(draft, body))
     if (needsPolish(visit, entry)) entry = await polished(visit, entry, renews)
     stored = await store(visit, entry, admission.standing)
+    if (stored) visit.witness?.stored?.(entry)
     return entry
   }
 

@@ -2,7 +2,7 @@ import { pathOf, unescapeBytes } from '../http/address.ts'
 import type { KeyOptions } from './options.ts'
 
 /** Parameters that advertising and mail tools add to links, and that only scripts in the page read. */
-const TRACKING = [
+export const TRACKING = [
   ...['utm_*', 'gclid', 'gclsrc', 'gad_source', 'gad_campaignid', 'gbraid', 'wbraid', 'dclid', 'srsltid', '_ga', '_gl'],
   ...['fbclid', 'igshid', 'msclkid', 'twclid', 'ttclid', 'li_fat_id', 'yclid', 'mc_cid', 'mc_eid', '_hsenc', '_hsmi'],
 ]
@@ -35,7 +35,7 @@ function withPreset(name: string): string[] {
   return name === 'tracking' ? [name, ...TRACKING] : [name]
 }
 
-function nameMatcher(patterns: readonly string[]): (name: string) => boolean {
+export function nameMatcher(patterns: readonly string[]): (name: string) => boolean {
   const asBytes = patterns.map((pattern) => String.fromCharCode(...new TextEncoder().encode(pattern)))
   const exact = new Set(asBytes)
   const prefixes = asBytes.filter((pattern) => pattern.endsWith('*')).map((pattern) => pattern.slice(0, -1))

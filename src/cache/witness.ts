@@ -1,5 +1,6 @@
 import type { HttpRequest, Reply } from '../http/message.ts'
 import type { Exchange, Refusal, Storability } from '../http/storability.ts'
+import type { Entry } from './entry.ts'
 import type { Plan } from './fill.ts'
 import { ask, type Call } from './upstream.ts'
 import type { Passage, Visit } from './visit.ts'
@@ -9,6 +10,8 @@ export interface Witness {
   /** Stands round each request that goes upstream, including a refresh that outlasts the client. */
   fetch(request: HttpRequest, call: Call, send: (request: HttpRequest) => Promise<Reply>): Promise<Reply>
   judged(judgement: Judgement): void
+  /** The whole of the reply that was last judged is in the cache. */
+  stored?(entry: Entry): void
 }
 
 /** What the cache made of a reply that it fetched in the hope of storing it. */

@@ -13,6 +13,7 @@ const COMMANDS = new Map<string, () => Promise<Command>>([
   ['warm', async () => (await import('./warm.ts')).warm],
   ['stats', async () => (await import('./stats.ts')).stats],
   ['explain', async () => (await import('./explain.ts')).explain],
+  ['advise', async () => (await import('./advise.ts')).advise],
   ['lock', async () => (await import('./lock.ts')).lock],
   ['values', async () => (await import('./values.ts')).values],
 ])
@@ -29,6 +30,7 @@ An exact HTTP cache in front of any origin.
   warm     Fill a running gateway's cache from a list or a sitemap
   stats    Print a running gateway's hit ratio, latency and top misses
   explain  Say why a URL is or is not a hit, and what would make it one
+  advise   Say what a running gateway's traffic shows could be cached better
   lock     Run a command under a lock
   values   Read, write and watch live values
 

@@ -50,6 +50,8 @@ export interface Internals {
   readonly backend: Backend
   readonly pools: readonly Pool[]
   readonly routes: readonly RouteView[]
+  /** It begins the path of every route. */
+  readonly basePath: string
   /** From now on it hears of every request. */
   observe(observer: Observer): void
   /** Begins the health checks, which otherwise wait for a first request. Pools go on from those of `replaced`. */
@@ -83,7 +85,7 @@ const LOOP = { status: 508, code: 'loop', detail: 'The request came back to a ga
  */
 export function createGateway(options: GatewayOptions): Gateway {
   const settings = checkGateway(options)
-  const { routes, policies, trustedProxies, backend = byDefault(memory()), onError } = settings
+  const { routes, basePath, policies, trustedProxies, backend = byDefault(memory()), onError } = settings
   const report = reporter(onError)
   const isTrusted = trustTest(trustedProxies)
   const via = new Via()
@@ -205,7 +207,7 @@ export function createGateway(options: GatewayOptions): Gateway {
   }
   const observe = (observer: Observer) => void listeners.observers.push(observer)
   const views = ways.map(({ view }) => view)
-  internals.set(gateway, { dispatch, report, backend, pools, routes: views, observe, start, retire })
+  internals.set(gateway, { dispatch, report, backend, pools, routes: views, basePath, observe, start, retire })
   return gateway
 }
 

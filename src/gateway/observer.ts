@@ -1,5 +1,6 @@
 // How metrics, logs, traces and the advisor hear of a gateway's work.
 
+import type { Entry } from '../cache/entry.ts'
 import type { Judgement } from '../cache/witness.ts'
 import type { HttpRequest, Reply } from '../http/message.ts'
 import type { RouteSettings } from './options.ts'
@@ -14,9 +15,10 @@ export interface Observer {
   ended?(trail: Trail): void
   /** A request is about to go upstream. This may replace `fetch.request`. */
   fetching?(fetch: UpstreamFetch): void
-  /** The head of its reply has come, or it has failed. */
+  /** The head of its reply has come, or it has failed. This may replace `fetch.reply`. */
   fetched?(fetch: UpstreamFetch): void
   judged?(judgement: Judgement, trail: Trail): void
+  stored?(entry: Entry, trail: Trail): void
 }
 
 export interface RouteView {

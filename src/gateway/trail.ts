@@ -1,3 +1,4 @@
+import type { Entry } from '../cache/entry.ts'
 import type { Call } from '../cache/upstream.ts'
 import type { Judgement, Witness } from '../cache/witness.ts'
 import type { CacheStatus } from '../http/cache-status.ts'
@@ -116,7 +117,6 @@ export class Trail implements Witness {
     this.#tell(fetching, fetch)
     try {
       fetch.reply = await send(fetch.request)
-      return fetch.reply
     } catch (error) {
       fetch.error = error
       throw error
@@ -125,10 +125,15 @@ export class Trail implements Witness {
       if (!fetch.isBackground) this.originTime = (this.originTime ?? 0) + fetch.duration
       this.#tell(fetched, fetch)
     }
+    return fetch.reply
   }
 
   judged(judgement: Judgement): void {
     this.#tell((observer) => observer.judged?.(judgement, this), undefined)
+  }
+
+  stored(entry: Entry): void {
+    this.#tell((observer) => observer.stored?.(entry, this), undefined)
   }
 
   #counting(body: ByteStream, { fields }: Reply): ByteStream {

@@ -16,33 +16,52 @@ export interface Fix {
 
 /** Where in a config a fix goes. */
 export interface Place {
+  /** As the config has it, which is without any `basePath`. */
   readonly path: string
   readonly host?: string | undefined
+  readonly methods?: readonly string[] | undefined
   /** Present if the route is a new one, to go above the one that has the requests now. It has no credentials. */
   readonly upstream?: string | undefined
+  /** A comment for the first line. */
+  readonly remark?: string | undefined
 }
 
 export function configFix(place: Place, fix: Fix & { readonly cache: CacheRules }): Fix {
-  const { path, host, upstream } = place
-  const members = Object.entries({ path, host, upstream }).filter(([, value]) => value !== undefined)
-  const lines = [
-    ...members.map(([name, value]) => `${name}: ${flow(value)}`),
-    'cache:',
-    ...Object.entries(fix.cache).map(([name, value]) => `  ${name}: ${flow(value)}`),
-  ]
-  return { ...fix, config: lines.map((line, index) => `${index === 0 ? '-' : ' '} ${line}`).join('\n') }
+  return { ...fix, config: routeLines(place, { cache: fix.cache }) }
 }
 
-const PLAIN = /^(\/[\w./*:-]*[\w/*]|\/|\d+[a-z]{1,2}|[A-Za-z_][\w.-]*)$/
-const NOT_TEXT = /^(true|false|null|\d+e)$/i
+/** A route as an item of a config's `routes`. A policy is a map from its name to its options. */
+export function routeLines(
+  { path, host, methods, upstream, remark }: Place,
+  { cache = {}, policies = [] }: { cache?: CacheRules; policies?: readonly object[] },
+): string {
+  const block = (name: string, items: string[]) =>
+    items.length > 0 ? [`${name}:`, ...items.map((item) => `  ${item}`)] : []
+  return [
+    `- path: ${flow(path)}${remark ? `  # ${remark.replace(/[^ -~]|\$/g, '?')}` : ''}`,
+    ...members({ host, methods, upstream }),
+    ...block('cache', members(cache)),
+    ...block(
+      'policies',
+      policies.flatMap(members).map((policy) => `- ${policy}`),
+    ),
+  ].join('\n  ')
+}
 
-/** YAML's flow style. Names from traffic are quoted, and so that they cannot read a variable, `${` is escaped. */
+function members(map: object): string[] {
+  return Object.entries(map).flatMap(([name, value]) => (value === undefined ? [] : `${name}: ${flow(value)}`))
+}
+
+const PLAIN = /^((https?:\/)?\/[\w./*:-]*[\w/*]|\/|\d+(ms|[smhd]|[KMG]B)|[A-Za-z_][\w.-]*)$/
+const NOT_TEXT = /^(true|false|null)$/i
+
+/** YAML's flow style, in ASCII. Names from traffic are quoted, and so that they cannot read a variable, `${` is escaped. */
 function flow(value: unknown): string {
   if (Array.isArray(value)) return `[${value.map(flow).join(', ')}]`
-  if (typeof value === 'object' && value !== null) {
-    const members = Object.entries(value).map(([name, each]) => `${name}: ${flow(each)}`)
-    return `{ ${members.join(', ')} }`
-  }
+  if (typeof value === 'object' && value !== null) return `{ ${members(value).join(', ')} }`
   if (typeof value === 'string' && PLAIN.test(value) && !NOT_TEXT.test(value)) return value
-  return JSON.stringify(value).replaceAll('${', () => '$${')
+  return JSON.stringify(value).replace(
+    /[^ -~]|\$(?=\{)/g,
+    (unit) => `\\u${unit.charCodeAt(0).toString(16).padStart(4, '0')}`,
+  )
 }

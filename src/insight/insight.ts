@@ -25,6 +25,6 @@ export class Insight {
 
   watch(gateway: Internals): void {
     this.metrics?.watch(gateway)
-    if (this.#advisor) gateway.observe(this.#advisor)
+    this.#advisor?.watch(gateway)
   }
 }

@@ -21,10 +21,18 @@ export interface Finding {
   readonly paths: string
   /** One sentence, which names the cookie, parameter or field. */
   readonly summary: string
-  /** What the fix would have spared the origin. `originTime` is in milliseconds. */
-  readonly cost: { readonly originRequests: number; readonly originTime: number }
+  readonly cost: Cost
   /** Short sentences, with counts and sample paths. */
   readonly evidence: readonly string[]
   /** The safest first. */
   readonly fixes: readonly Fix[]
+}
+
+/** What the fix would have spared. */
+export interface Cost {
+  readonly originRequests: number
+  /** Milliseconds spent waiting for the origin. */
+  readonly originTime: number
+  /** Of bodies that a 304 would have stood in for. */
+  readonly originBytes: number
 }

@@ -1,26 +1,170 @@
-import type { Observer } from '../../gateway/observer.ts'
-import type { Advice } from './advice.ts'
+// The advisor watches fetches, and plays each against the caches that there would be with one fix or another. What
+// such a cache would have answered is the cost of going without that fix. A hit is only counted.
 
-/** What one process has seen. */
-export interface Evidence {
-  readonly since: number
-  readonly requests: number
+import type { Backend } from '../../backend/ports.ts'
+import type { Entry } from '../../cache/entry.ts'
+import type { Judgement } from '../../cache/witness.ts'
+import type { Internals } from '../../gateway/create-gateway.ts'
+import type { Observer, RouteView, UpstreamFetch } from '../../gateway/observer.ts'
+import type { Trail } from '../../gateway/trail.ts'
+import { hasField, mediaType } from '../../http/fields.ts'
+import { MINUTE } from '../../support/units.ts'
+import { Allowance, BodySample } from './body-sample.ts'
+import { checkAsset, checkExpiry, noteStored } from './checks/expiry.ts'
+import { checkObstacles } from './checks/obstacles.ts'
+import { checkPersonal } from './checks/personal.ts'
+import { checkQuery, checkVary } from './checks/splits.ts'
+import type { Evidence, RouteFacts, Tally } from './evidence.ts'
+import { randomSalt } from './hash.ts'
+import { Ledger } from './ledger.ts'
+import { credentialField } from './names.ts'
+import { factsOf, mayOverlap } from './routes.ts'
+import { type Memory, Sighting } from './sighting.ts'
+import { Tallies } from './tallies.ts'
+
+export type { Evidence } from './evidence.ts'
+export { adviceFrom } from './findings.ts'
+
+/** Findings are drawn from this period and the one before. */
+const PERIOD = 30 * MINUTE
+
+class Period {
+  readonly startedAt: number
+  readonly tallies = new Tallies()
+  requests = 0
+  hits = 0
+
+  constructor(startedAt: number) {
+    this.startedAt = startedAt
+  }
 }
 
 export class Advisor implements Observer {
-  readonly #since = Date.now()
-  #requests = 0
+  /** The latest fetch of each request that is still in progress. */
+  readonly #fetches = new WeakMap<Trail, BodySample | Sighting>()
+  readonly #allowance = new Allowance()
+  #routes = new Map<RouteView, RouteFacts>()
+  #backend: Backend | undefined
+  /** Made at the first fetch, since a Worker may not draw random numbers before a request. */
+  #memory: Memory | undefined
+  #current = new Period(Date.now())
+  #previous: Period | undefined
 
-  answered(): void {
-    this.#requests++
+  /** Observes a gateway, in place of any before it. What was found is kept for the routes that are as they were. */
+  watch(gateway: Pick<Internals, 'routes' | 'basePath' | 'backend' | 'observe'>): void {
+    const before = new Set(Array.from(this.#routes.values(), ({ name }) => name))
+    this.#routes = new Map()
+    for (const view of gateway.routes)
+      if (view.settings) this.#routes.set(view, factsOf(view.name, view.settings, gateway.basePath))
+    const routes = [...this.#routes.values()]
+    const stillHolds = ({ route, paths }: Tally) => {
+      const index = routes.findIndex(({ id }) => id === route)
+      return (
+        index >= 0 &&
+        !routes.slice(0, index).some(({ name, pattern }) => !before.has(name) && mayOverlap(pattern, paths))
+      )
+    }
+    for (const { tallies } of this.#periods()) tallies.keepOnly(stillHolds)
+    if (!this.#backend) this.#current = new Period(gateway.backend.clock.now())
+    this.#backend = gateway.backend
+    gateway.observe(this)
+  }
+
+  answered({ cacheStatus }: Trail): void {
+    this.#current.requests++
+    if (cacheStatus.outcome === 'HIT') this.#current.hits++
+  }
+
+  fetched(fetch: UpstreamFetch): void {
+    const { trail, request, reply } = fetch
+    this.#fetches.delete(trail)
+    const cache = trail.route.settings?.cache
+    if (reply?.status !== 200 || !cache || request.method === 'HEAD') return
+    const isKeyed = cache === true ? request.method === 'GET' : (cache.methods as string[]).includes(request.method)
+    const type = mediaType(reply.fields)
+    if (!isKeyed || type === 'text/event-stream' || !this.#allowance.has(this.#now())) return
+    const isSearched =
+      type.endsWith('json') && (hasField(request.fields, 'cookie') || credentialField(request.fields) !== undefined)
+    const sample = new BodySample(reply, this.#remembered().salt, this.#allowance, isSearched)
+    fetch.reply = sample.reply
+    this.#fetches.set(trail, sample)
+  }
+
+  judged(judgement: Judgement, trail: Trail): void {
+    const { exchange, renewed, visit } = judgement
+    const route = this.#routes.get(trail.route)
+    if (!route || exchange.status !== 200 || (exchange.method === 'HEAD' && !renewed)) return
+    const latest = this.#fetches.get(trail)
+    const sample = latest instanceof BodySample ? latest : undefined
+    const examine = () => {
+      // This may run within a read of the body, which must not fail for it.
+      try {
+        this.#examine(new Sighting(judgement, sample, route, this.#remembered(), this.#period().tallies), trail)
+      } catch (error) {
+        visit.engine.report(error)
+      }
+    }
+    if (sample) sample.whenOver(examine)
+    else examine()
+  }
+
+  stored(entry: Entry, trail: Trail): void {
+    const latest = this.#fetches.get(trail)
+    if (latest instanceof Sighting) noteStored(latest, entry)
   }
 
   evidence(): Evidence {
-    return { since: this.#since, requests: this.#requests }
+    const now = this.#now()
+    this.#period()
+    const periods = this.#periods()
+    const tallies = periods.flatMap(({ tallies }) => tallies.list()).filter(({ lastAt }) => now - lastAt < 2 * PERIOD)
+    const named = new Set(tallies.map(({ route }) => route))
+    const backend = this.#backend
+    return structuredClone({
+      since: Math.min(...periods.map(({ startedAt }) => startedAt)),
+      now,
+      requests: periods.reduce((total, { requests }) => total + requests, 0),
+      hits: periods.reduce((total, { hits }) => total + hits, 0),
+      room: backend && {
+        memory: backend.memorySize,
+        stores: backend.stores.map(({ name }) => name),
+        wanted: this.#memory?.stored.freshSize(now) ?? 0,
+      },
+      routes: [...this.#routes.values()].filter(({ id }) => named.has(id)),
+      tallies,
+    })
   }
-}
 
-export function adviceFrom(parts: readonly Evidence[]): Advice {
-  const requests = parts.reduce((total, part) => total + part.requests, 0)
-  return { since: Math.min(...parts.map(({ since }) => since)), requests, findings: [] }
+  #examine(sighting: Sighting, trail: Trail): void {
+    checkPersonal(sighting)
+    checkObstacles(sighting)
+    checkQuery(sighting)
+    checkVary(sighting)
+    checkAsset(sighting)
+    checkExpiry(sighting, trail.startedAt)
+    if (sighting.fresh) this.#fetches.set(trail, sighting)
+  }
+
+  #now(): number {
+    return this.#backend?.clock.now() ?? Date.now()
+  }
+
+  #remembered(): Memory {
+    this.#memory ??= { salt: randomSalt(), imagined: new Ledger(), stored: new Ledger() }
+    return this.#memory
+  }
+
+  /** The current one, which begins now if the last has run its time. */
+  #period(): Period {
+    const now = this.#now()
+    if (now - this.#current.startedAt >= PERIOD) {
+      this.#previous = this.#current
+      this.#current = new Period(now)
+    }
+    return this.#current
+  }
+
+  #periods(): Period[] {
+    return this.#previous ? [this.#previous, this.#current] : [this.#current]
+  }
 }

@@ -1,0 +1,20 @@
+import { type Cookie, parseCookies } from '../../../http/cookies.ts'
+import { type Fields, fieldLines, getField, hasField } from '../../../http/fields.ts'
+import { shownName } from '../names.ts'
+
+/** More than a tally has room to name. */
+const MAX_COOKIES = 32
+
+export function cookiesSent(request: Fields): Cookie[] {
+  return parseCookies(getField(request, 'cookie')).slice(0, MAX_COOKIES)
+}
+
+export function cookiesSet(reply: Fields): Cookie[] {
+  if (!hasField(reply, 'set-cookie')) return []
+  const lines = [...fieldLines(reply)].filter(([name]) => name.toLowerCase() === 'set-cookie').slice(0, MAX_COOKIES)
+  return lines.flatMap(([, line]) => parseCookies(line.split(';', 1)[0]))
+}
+
+export function namesOf(cookies: readonly Cookie[]): string[] {
+  return cookies.map(({ name, value }) => shownName(name, value))
+}

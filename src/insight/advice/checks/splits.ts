@@ -1,0 +1,148 @@
+// Replies that are stored, but under more keys or variants than they need.
+
+import { unescapeBytes } from '../../../http/address.ts'
+import type { Storable } from '../../../http/storability.ts'
+import { normalisedValue } from '../../../http/vary.ts'
+import { looksLikeToken } from '../../shown-path.ts'
+import { hash } from '../hash.ts'
+import type { Note } from '../ledger.ts'
+import { isMeaningfulParameter, isTrackingParameter, shownName, UNNAMED } from '../names.ts'
+import type { Sighting } from '../sighting.ts'
+import { cookiesSent, namesOf } from './cookies.ts'
+
+const MAX_PARAMETERS = 24
+/** Of the parameters of one request, how many are tried as the needless one. */
+const MAX_SUSPECTS = 8
+const MAX_VARY_NAMES = 4
+/** The subject for all tracking parameters together, since they come and go together. No parameter has this name. */
+export const TRACKING_SUBJECT = '(tracking)'
+
+interface Query {
+  /** For each name other than a tracking one, a hash of its values in order. */
+  readonly hashes: Map<string, number>
+  /** The names that can be shown. */
+  readonly named: Set<string>
+  readonly trackers: string[]
+  /** Hashes of the two kinds of parameter, as sent. */
+  ordered: number
+  tracked: number
+}
+
+function queryOf(text: string, salt: number): Query | undefined {
+  const query: Query = { hashes: new Map(), named: new Set(), trackers: [], ordered: salt, tracked: salt }
+  const pairs = text === '' ? [] : text.split('&', MAX_PARAMETERS + 1)
+  if (pairs.length > MAX_PARAMETERS) return undefined
+  for (const pair of pairs) {
+    const split = pair.indexOf('=')
+    const sent = split < 0 ? pair : pair.slice(0, split)
+    const name = sent.includes('%') ? unescapeBytes(sent) : sent
+    const shown = shownName(name, pair.slice(sent.length + 1))
+    if (isTrackingParameter(name)) {
+      query.trackers.push(shown)
+      query.tracked = hash(query.tracked, pair)
+    } else {
+      if (shown !== UNNAMED) query.named.add(name)
+      query.hashes.set(name, hash(query.hashes.get(name) ?? salt, pair))
+      query.ordered = hash(query.ordered, pair)
+    }
+  }
+  return query
+}
+
+const HALF = 2 ** 24
+
+/** Each way of shortening the key is played against a cache of its own. A sum of hashes has no order. */
+export function checkQuery(sighting: Sighting): void {
+  const { fresh, path, memory } = sighting
+  const { key, request, engine } = sighting.judgement.visit
+  if (!fresh || typeof engine.rules.key === 'function') return
+  const text = request.target.slice(path.length + 1)
+  const query = queryOf(text, memory.salt)
+  if (!query) return
+  // The target is all that comes between the host and the key's first space.
+  const extras = key.indexOf(' ')
+  const bare = text === '' ? sighting.keyId : hash(memory.salt, withoutQuery(key, extras, text.length + 1))
+  let whole = sighting.variantId(bare, fresh.vary)
+  for (const each of query.hashes.values()) whole += each
+
+  // The mark has half of each hash, to tell which kind of parameter set two requests apart.
+  const note = sighting.wouldHit(whole, (query.ordered % HALF) * HALF + (query.tracked % HALF), fresh)
+  if (note) chargeSpelling(sighting, query, note)
+  else checkParameters(sighting, fresh, query, whole)
+}
+
+/** The same parameters, but for their order and any tracking ones, have been fetched already. */
+function chargeSpelling(sighting: Sighting, query: Query, note: Note): void {
+  const isReordered = Math.floor(note.mark / HALF) !== query.ordered % HALF
+  const likeness = sighting.likeness(note)
+  if (note.mark % HALF !== query.tracked % HALF) {
+    const [subject, names] = [TRACKING_SUBJECT, query.trackers]
+    sighting.charge({
+      cause: 'query-parameter',
+      subject,
+      names,
+      spares: 'request',
+      likeness,
+      traits: [isReordered && 'reordered'],
+    })
+  } else if (isReordered) {
+    const names = [...query.named]
+    sighting.charge({ cause: 'query-order', names, spares: 'request', likeness })
+  }
+}
+
+function withoutQuery(key: string, extras: number, length: number): string {
+  return extras < 0 ? key.slice(0, -length) : key.slice(0, extras - length) + key.slice(extras)
+}
+
+function checkParameters(sighting: Sighting, fresh: Storable, { hashes, named }: Query, whole: number): void {
+  const suspects = [...named].filter((name) => !isMeaningfulParameter(name)).slice(0, MAX_SUSPECTS)
+  for (const subject of suspects) {
+    const own = hashes.get(subject) as number
+    const note = sighting.wouldHit(hash(whole - own, subject), own, fresh)
+    if (!note || note.mark === own) continue
+    const likeness = sighting.likeness(note)
+    sighting.charge({
+      cause: 'query-parameter',
+      subject,
+      counts: likeness !== 'different',
+      spares: 'request',
+      likeness,
+    })
+  }
+}
+
+/** Accept-Encoding has few values, and a reply that varies by credentials is right to. */
+const RIGHTLY_VARIED = new Set(['accept-encoding', 'authorization'])
+
+export function checkVary(sighting: Sighting): void {
+  const { fresh, memory } = sighting
+  if (!fresh || fresh.vary.length > MAX_VARY_NAMES) return
+  const { fields } = sighting.judgement.visit.request
+  for (const subject of fresh.vary) {
+    if (RIGHTLY_VARIED.has(subject) || subject.length > 40 || looksLikeToken(subject)) continue
+    const value = normalisedValue(fields, subject) ?? '\0'
+    const mark = hash(memory.salt, value)
+    const others = fresh.vary.filter((name) => name !== subject)
+    const note = sighting.wouldHit(sighting.variantId(hash(sighting.keyId, `vary ${subject}`), others), mark, fresh)
+    if (!note || note.mark === mark) continue
+    // A page for guests and a page for one member are not two forms of the same thing.
+    const isOtherForm = subject !== 'cookie' && isFormerForm(sighting, note)
+    const likeness = isOtherForm ? 'same' : sighting.likeness(note)
+    sighting.charge({
+      cause: 'vary',
+      subject,
+      counts: likeness !== 'different' || subject === 'user-agent',
+      spares: 'request',
+      likeness,
+      traits: [isOtherForm && 'few-forms'],
+      names: subject === 'cookie' ? namesOf(cookiesSent(fields)) : [],
+      // Unsalted, so that processes can pool them. Eight bits say nothing of a value.
+      bucket: hash(0, value) % 256,
+    })
+  }
+}
+
+function isFormerForm({ digest }: Sighting, note: Note): boolean {
+  return digest !== 0 && digest === note.formerDigest
+}

@@ -1,0 +1,361 @@
+// What is said of each cause, and the fixes for it.
+
+import * as v from 'valibot'
+import type { CacheRules } from '../../cache/options.ts'
+import { settableName } from '../../http/field-schemas.ts'
+import { SECOND } from '../../support/units.ts'
+import type { Fix } from '../fix.ts'
+import type { Finding } from './advice.ts'
+import { staleWindowFor } from './checks/expiry.ts'
+import { PLAUSIBLE_LIFETIME } from './checks/obstacles.ts'
+import { IDENTITY_SUBJECT } from './checks/personal.ts'
+import { TRACKING_SUBJECT } from './checks/splits.ts'
+import type { Cause, RouteFacts, Tally, Trait } from './evidence.ts'
+import { isSessionCookie, UNNAMED } from './names.ts'
+import { type Change, isConfined, routeFix } from './route-fix.ts'
+import { counted, listed, roughSize, roughTime, writtenDuration } from './wording.ts'
+
+export interface Case {
+  readonly tally: Tally
+  readonly route: RouteFacts
+  /** The requests under the same paths whose cookies did matter. */
+  readonly personal: Tally | undefined
+}
+
+type Description = Pick<Finding, 'summary' | 'evidence' | 'fixes'>
+
+const TTL = writtenDuration(PLAUSIBLE_LIFETIME)
+const MAX_AGE = `max-age=${PLAUSIBLE_LIFETIME / SECOND}`
+const SAME_FOR_ALL = 'Every visitor then gets the same reply, so it must hold nothing personal'
+
+export function describe(found: Case): Description {
+  return DESCRIPTIONS[found.tally.cause as Exclude<Cause, 'evicted'>](found)
+}
+
+const DESCRIPTIONS = {
+  'set-cookie': setCookie,
+  cookie: requestCookie,
+  'no-lifetime': noLifetime,
+  'query-parameter': queryParameter,
+  'query-order': queryOrder,
+  vary,
+  'no-validator': noValidator,
+  'no-stale-window': noStaleWindow,
+  'not-immutable': notImmutable,
+  'personal-but-public': (found: Case) =>
+    found.tally.subject === 'set-cookie' ? publicSession(found) : publicPage(found),
+} satisfies Record<Exclude<Cause, 'evicted'>, (found: Case) => Description>
+
+const namesIn = ({ names }: Tally) => names.map(([name]) => name)
+const inConfig = ({ route, tally }: Case, change: Change) => routeFix(route, tally.paths, change)
+const requests = ({ count }: Tally) => counted(count, 'request')
+
+/** Such as `the cookies a and b`. */
+function called(noun: string, tally: Tally): string {
+  const names = namesIn(tally).filter((name) => name !== UNNAMED)
+  if (names.length === 0) return `a ${noun} whose name is not kept`
+  return `the ${noun}${names.length > 1 ? 's' : ''} ${listed(names)}`
+}
+
+function fieldName(name: string): string {
+  return name.replace(/\b[a-z]/g, (letter) => letter.toUpperCase())
+}
+
+function repeats(tally: Tally): string {
+  return `${requests(tally)} went to the origin for a URL that had been fetched in the last ${roughTime(tally.lifetime)}.`
+}
+
+function comparisons({ same, different }: Tally): string[] {
+  if (same + different === 0) return []
+  if (different === 0)
+    return [`The body was the same in ${same === 1 ? 'the one comparison' : `all ${counted(same, 'comparison')}`}.`]
+  return [`The body differed in ${different} of ${counted(same + different, 'comparison')}.`]
+}
+
+function withLifetime({ route: { rules } }: Case): Pick<CacheRules, 'defaultTtl'> {
+  return { defaultTtl: typeof rules.defaultTtl === 'object' ? { ...rules.defaultTtl, 200: TTL } : TTL }
+}
+
+/** The cookies that the origin must go on getting, or `undefined` if no list would be both safe and of use. */
+function cookiesToKeep({ tally, route, personal }: Case): string[] | undefined {
+  if (route.hasKeyFunction) return undefined
+  const needless = tally.cause === 'set-cookie' ? [] : namesIn(tally)
+  const needed = personal ? namesIn(personal) : []
+  // Cookies would be dropped for pages of which nothing is known, and their visitors signed out.
+  if (!isConfined(route, tally.paths)) return undefined
+  const kept = needed.filter((name) => !needless.includes(name))
+  const losesSession = needed.some((name) => needless.includes(name) && isSessionCookie(name))
+  const isUnclear = personal !== undefined && (kept.length === 0 || tally.cause === 'set-cookie')
+  return losesSession || isUnclear || kept.includes(UNNAMED) ? undefined : kept
+}
+
+function droppingRisk(kept: readonly string[]): string {
+  const dropped = kept.length > 0 ? `any cookie but ${listed(kept)}` : 'any cookie'
+  return `The origin no longer gets ${dropped} with a GET here, so a page that needs one is shown as to a guest.`
+}
+
+function setCookie(found: Case): Description {
+  const { tally } = found
+  const [lacksLifetime, hasCookies] = [tally.traits.includes('no-lifetime'), tally.traits.includes('request-cookie')]
+  const kept = hasCookies ? cookiesToKeep(found) : undefined
+  const needsWord = lacksLifetime || hasCookies
+  const risk = `${SAME_FOR_ALL}, such as a CSRF token.`
+  const stripping = inConfig(found, {
+    summary: `Store the replies without the cookie${lacksLifetime ? `, for ${TTL}` : ''}.`,
+    cache: { setCookie: 'strip', ...(lacksLifetime && withLifetime(found)) },
+    key: kept && { cookies: kept },
+    risk: `${risk} Those served from the cache do not get the cookie.${kept ? ` ${droppingRisk(kept)}` : ''}`,
+  })
+  const lifetime = needsWord ? MAX_AGE : `max-age=${Math.ceil(tally.lifetime / SECOND)}`
+  return {
+    summary: `Replies are not stored because they set ${called('cookie', tally)}.`,
+    evidence: [repeats(tally), ...comparisons(tally), ...(lacksLifetime ? ['They state no lifetime either.'] : [])],
+    fixes: [
+      {
+        summary: 'Have the origin set the cookie only where it is needed, or mark it as the one private part.',
+        header: `Cache-Control: ${lifetime}, private="Set-Cookie"`,
+        risk,
+      },
+      ...(hasCookies && !kept ? [] : [stripping]),
+    ],
+  }
+}
+
+function requestCookie(found: Case): Description {
+  const { tally, personal } = found
+  const lacksLifetime = tally.traits.includes('no-lifetime')
+  const kept = cookiesToKeep(found)
+  const dropping = (cookies: string[]) =>
+    inConfig(found, {
+      summary: `Leave the needless cookies out of these requests${lacksLifetime ? `, and keep the replies for ${TTL}` : ''}.`,
+      cache: lacksLifetime ? withLifetime(found) : {},
+      key: { cookies },
+      risk: `${droppingRisk(cookies)} Add to the list any cookie that changes a reply.`,
+    })
+  return {
+    summary: `Requests pass the cache because they carry ${called('cookie', tally)}, and the origin states no lifetime.`,
+    evidence: [
+      repeats(tally),
+      ...comparisons(tally),
+      ...(personal ? [`Some replies here are personal, to requests with ${called('cookie', personal)}.`] : []),
+    ],
+    fixes: [
+      {
+        summary: 'Have the origin state a lifetime on the replies that do not depend on cookies.',
+        header: `Cache-Control: ${MAX_AGE}`,
+        risk: `${SAME_FOR_ALL}.`,
+      },
+      ...(kept ? [dropping(kept)] : []),
+    ],
+  }
+}
+
+function noLifetime(found: Case): Description {
+  const { tally } = found
+  const changes =
+    tally.different > tally.same ? ' These replies change often: if they must be new each time, send no-store.' : ''
+  const risk = `${SAME_FOR_ALL}, and it may be ${TTL} out of date.${changes}`
+  return {
+    summary: 'Replies state no lifetime, so every request goes to the origin.',
+    evidence: [repeats(tally), ...comparisons(tally)],
+    fixes: [
+      inConfig(found, {
+        summary: `Keep them for ${TTL}, for requests with no cookies or credentials.`,
+        cache: withLifetime(found),
+        risk,
+      }),
+      { summary: 'Have the origin state a lifetime.', header: `Cache-Control: ${MAX_AGE}`, risk },
+    ],
+  }
+}
+
+function queryParameter(found: Case): Description {
+  const { tally } = found
+  const isTracking = tally.subject === TRACKING_SUBJECT
+  const it = isTracking ? 'them' : 'it'
+  const which = isTracking ? called('tracking parameter', tally) : `the query parameter ${tally.subject}`
+  return {
+    summary: `One reply is stored under many keys because of ${which}.`,
+    evidence: [
+      `${requests(tally)} differed from a fresh entry only in ${isTracking ? 'such parameters' : tally.subject}.`,
+      ...comparisons(tally),
+    ],
+    fixes: [
+      inConfig(found, {
+        summary: `Leave ${it} out of the key.`,
+        key: {
+          ignoreQuery: [isTracking ? 'tracking' : tally.subject],
+          ...(tally.traits.includes('reordered') && { sortQuery: true }),
+        },
+        risk: isTracking
+          ? 'The origin no longer gets them, so it cannot log them or pass them on in a redirect. Scripts in the page still see them.'
+          : `The origin no longer gets ${tally.subject}, so it must never change a reply, grant access, or be meant to get past the cache.`,
+      }),
+    ],
+  }
+}
+
+function queryOrder(found: Case): Description {
+  const { tally } = found
+  return {
+    summary: `One reply is stored under many keys because ${called('parameter', tally)} come in different orders.`,
+    evidence: [`${requests(tally)} differed from a fresh entry only in that order.`, ...comparisons(tally)],
+    fixes: [
+      inConfig(found, {
+        summary: 'Sort the parameters by name.',
+        key: { sortQuery: true },
+        risk: 'The origin gets them sorted, so their order must mean nothing to it, as it may in a signed URL.',
+      }),
+    ],
+  }
+}
+
+const POLICY_FOR: Readonly<Record<string, string>> = { 'user-agent': 'device', 'accept-language': 'language' }
+
+function vary(found: Case): Description {
+  const { tally } = found
+  const field = fieldName(tally.subject)
+  const hasForms = tally.traits.includes('few-forms') || tally.different > tally.same / 10
+  const risk = `The reply must not depend on ${field}.`
+  const policy = Object.hasOwn(POLICY_FOR, tally.subject) ? `, as the ${POLICY_FOR[tally.subject]} policy does` : ''
+  const narrowing: Fix = {
+    summary: `Reduce ${field} to the few values that matter${policy}, and have the origin vary on that instead.`,
+    risk: 'The origin must then choose its reply by the reduced value alone.',
+  }
+  const values = `${counted(tally.buckets.length, 'value')} or more`
+  return {
+    summary: `One reply is stored many times because it has Vary: ${field}, a field with many values.`,
+    evidence: [
+      `${requests(tally)} differed from a fresh entry only in ${field}, which had ${values}.`,
+      ...(tally.traits.includes('few-forms') ? ['The replies came in only a few forms.'] : comparisons(tally)),
+      ...(tally.subject === 'cookie' ? [`The requests had ${called('cookie', tally)}.`] : []),
+    ],
+    fixes: hasForms
+      ? [narrowing]
+      : [{ summary: `Have the origin take ${field} out of Vary.`, risk }, ...withholding(found, field)],
+  }
+}
+
+function withholding(found: Case, field: string): Fix[] {
+  const summary = `Keep ${field} from the origin, so that all requests are for one variant.`
+  if (field === 'Cookie') {
+    const cookies = cookiesToKeep(found)
+    return cookies ? [inConfig(found, { summary, key: { cookies }, risk: droppingRisk(cookies) })] : []
+  }
+  if (!v.is(settableName, field)) return []
+  const risk = `The origin no longer gets ${field} with any request here, writes included, so it must have no use for it.`
+  return [inConfig(found, { summary, policy: { headers: { request: { remove: [field] } } }, risk })]
+}
+
+function noValidator({ tally }: Case): Description {
+  return {
+    summary: 'Replies have no ETag or Last-Modified, so each one that expires is fetched again in full.',
+    evidence: [
+      `${counted(tally.count, 'fetch', 'fetches')} brought ${roughSize(tally.bytes)} where a 304 would have done.`,
+      ...comparisons(tally),
+    ],
+    fixes: [
+      {
+        summary: 'Have the origin send an ETag, and answer If-None-Match with 304.',
+        header: 'ETag: "<a hash of the body>"',
+      },
+    ],
+  }
+}
+
+function noStaleWindow(found: Case): Description {
+  const { tally } = found
+  const window = staleWindowFor(tally.lifetime)
+  const risk = `A reply may then be served up to ${writtenDuration(window)} after it has expired.`
+  const cache = { staleWhileRevalidate: writtenDuration(window) }
+  return {
+    summary:
+      'Clients wait for a slow origin each time a reply expires, since there is no stale-while-revalidate window.',
+    evidence: [
+      `${requests(tally)} waited ${roughTime(tally.time / tally.count)} on average, for a reply that had just expired.`,
+    ],
+    fixes: [
+      inConfig(found, { summary: 'Serve the stale reply while a new one is fetched.', cache, risk }),
+      {
+        summary: 'Have the origin allow that.',
+        header: `Cache-Control: max-age=${Math.ceil(tally.lifetime / SECOND)}, stale-while-revalidate=${window / SECOND}`,
+        risk,
+      },
+    ],
+  }
+}
+
+function notImmutable(found: Case): Description {
+  const { tally, route } = found
+  const lifetime =
+    tally.lifetime > 0 ? `Their lifetime is at most ${roughTime(tally.lifetime)}` : 'They have no lifetime'
+  const keeping = inConfig(found, {
+    summary: 'Keep them for a year, here and in browsers.',
+    cache: { ttl: '365d', browserTtl: '365d' },
+    risk: `Every file under ${tally.paths} must have a hash in its name, since no purge reaches a browser.`,
+  })
+  return {
+    summary: 'Files with a hash in their names are not marked immutable.',
+    evidence: [
+      `${lifetime}, and a browser may ask for them again at each reload.`,
+      ...(tally.requests > 0
+        ? [`${counted(tally.requests, 'fetch was', 'fetches were')} for one that had expired.`]
+        : []),
+    ],
+    fixes: [
+      {
+        summary: 'Have the origin mark them so.',
+        header: 'Cache-Control: max-age=31536000, immutable',
+        risk: 'A file must get a new name whenever it changes.',
+      },
+      ...(isConfined(route, tally.paths) && tally.requests > 0 ? [keeping] : []),
+    ],
+  }
+}
+
+const MARK_PRIVATE: Fix = {
+  summary: 'Have the origin mark them private, and then purge them.',
+  header: 'Cache-Control: private',
+}
+
+function publicSession(found: Case): Description {
+  const { tally } = found
+  const isShared = tally.traits.includes('shares-session')
+  const cookie = called('cookie', tally)
+  const refusing = inConfig(found, {
+    summary: 'Stop storing replies that set cookies.',
+    cache: { setCookie: 'bypass' },
+  })
+  return {
+    summary: isShared
+      ? `Replies that set ${cookie} are stored with it, so visitors may be given one another's sessions.`
+      : `Replies that set ${cookie} are marked public, though that looks like a session.`,
+    evidence: [
+      `${counted(tally.count, 'reply', 'replies')} did so.`,
+      isShared ? 'The route has setCookie: store.' : 'They are not stored here, but a cache further on may share them.',
+    ],
+    fixes: isShared ? [refusing, MARK_PRIVATE] : [MARK_PRIVATE],
+  }
+}
+
+const SIGNS: Partial<Record<Trait, string>> = {
+  'differs-by-user': 'Users got different bodies for one URL, and each got their own again.',
+  'personal-body': 'The body has a mail address or a token in it.',
+  'personal-path': 'The path is of a kind that usually belongs to one user.',
+}
+
+function publicPage(found: Case): Description {
+  const { tally, route } = found
+  const isIdentity = tally.subject === IDENTITY_SUBJECT
+  const credential = tally.subject === 'cookie' ? called('cookie', tally) : fieldName(tally.subject)
+  const apart = isIdentity ? { cache: { perUser: true } } : { key: { headers: [tally.subject] } }
+  const separating = inConfig(found, { summary: "Keep each user's replies apart in this cache.", ...apart })
+  return {
+    summary: `Replies to ${isIdentity ? 'authenticated requests' : `requests with ${credential}`} look personal, yet are stored for everyone.`,
+    evidence: [
+      ...tally.traits.flatMap((trait) => SIGNS[trait] ?? []),
+      `${counted(tally.count, 'such reply was', 'such replies were')} open to any client for up to ${roughTime(tally.lifetime)}.`,
+    ],
+    fixes: route.hasKeyFunction ? [MARK_PRIVATE] : [MARK_PRIVATE, separating],
+  }
+}

@@ -1,0 +1,56 @@
+import { MB } from '../../support/units.ts'
+import type { Fix } from '../fix.ts'
+import type { Finding } from './advice.ts'
+import { type Room, type RouteFacts, sumOf, type Tally } from './evidence.ts'
+import { counted, listed, roughSize } from './wording.ts'
+
+/** One finding for all routes, since they share the room. There is a room for each process. */
+export function evictionFinding(
+  tallies: readonly Tally[],
+  routes: ReadonlyMap<string, RouteFacts>,
+  rooms: readonly Room[],
+): Finding {
+  const { count, time, samples } = sumOf(tallies)
+  const worstFirst = [...tallies].sort((a, b) => b.count - a.count)
+  const worst = worstFirst[0] as Tally
+  const total = (figure: 'memory' | 'wanted') => rooms.reduce((sum, room) => sum + room[figure], 0)
+  const [memory, wanted] = [total('memory'), total('wanted')]
+  const lastTier = rooms[0]?.stores.at(-1)
+  return {
+    cause: 'evicted',
+    level: 'advice',
+    route: routes.get(worst.route)?.name ?? '',
+    paths: worst.paths,
+    summary: 'Replies are evicted before they expire, and then fetched again.',
+    cost: { originRequests: count, originTime: Math.round(time), originBytes: 0 },
+    evidence: [
+      `${counted(count, 'fetch was', 'fetches were')} for a reply that had been stored, was still fresh and was not purged.`,
+      ...(tallies.length > 1
+        ? [`They were under ${listed(worstFirst.map((each) => `${each.paths} (${each.count})`))}.`]
+        : []),
+      `Fresh replies come to at least ${roughSize(wanted)}${lastTier ? '' : `, and memory holds ${roughSize(memory)}`}.`,
+      `Seen at ${listed(samples)}.`,
+    ],
+    fixes: [lastTier ? largerStore(lastTier) : moreMemory(Math.max(2 * memory, 1.25 * wanted))],
+  }
+}
+
+function moreMemory(bytes: number): Fix {
+  const size = `${2 ** Math.max(0, Math.ceil(Math.log2(bytes / MB)))}MB`
+  return {
+    summary: `Give the cache more memory, with --memory-size ${size} or at the top of the config, and restart.`,
+    config: `backend: { memory: { size: ${size} } }`,
+    risk: `The machine must have ${size} to spare.`,
+  }
+}
+
+function largerStore(tier: string): Fix {
+  if (tier === 'disk')
+    return {
+      summary: 'Double --disk-size, or diskSize in the config, and restart.',
+      risk: 'The disk must have the room.',
+    }
+  if (tier === 'redis')
+    return { summary: 'Raise maxmemory in Redis.', risk: 'The machine that runs Redis must have the memory to spare.' }
+  return { summary: `Give the ${tier} tier more room, or put a larger one behind it.` }
+}

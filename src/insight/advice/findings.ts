@@ -1,0 +1,131 @@
+// From tallies to findings: what is sure enough and costs enough to be told, and in what order.
+
+import { MB, MINUTE, SECOND } from '../../support/units.ts'
+import type { Advice, Finding } from './advice.ts'
+import { Grounds } from './checks/obstacles.ts'
+import { TRACKING_SUBJECT } from './checks/splits.ts'
+import { describe } from './descriptions.ts'
+import { evictionFinding } from './eviction.ts'
+import { type Evidence, grouped, type RouteFacts, sumOf, type Tally } from './evidence.ts'
+import { listed, roughTime } from './wording.ts'
+
+const MAX_FINDINGS = 50
+/** Less than this may be chance. */
+const MIN_COUNT = 5
+/** With fewer requests than this, only a warning is likely. */
+export const ENOUGH_REQUESTS = 20
+const MIN_COMPARISONS = 3
+const MIN_VALUES = 5
+/** The same finding under more prefixes than this is one about the whole route. */
+const MAX_SECTIONS = 4
+const QUIET = 2 * MINUTE
+
+interface Traffic {
+  readonly requests: number
+  readonly hits: number
+}
+
+/** The advice from the evidence of one or more processes. */
+export function adviceFrom(parts: readonly Evidence[]): Advice {
+  const total = (figure: keyof Traffic) => parts.reduce((sum, part) => sum + part[figure], 0)
+  const traffic = { requests: total('requests'), hits: total('hits') }
+  const now = Math.max(...parts.map((part) => part.now))
+  const routes = new Map(parts.flatMap((part) => part.routes).map((route) => [route.id, route]))
+  const all = parts.flatMap((part) => part.tallies).filter(({ route }) => routes.has(route))
+  const tallies = grouped(all, ({ route, paths, cause, subject }) => [route, paths, cause, subject]).map(sumOf)
+
+  const isAbout = (cause: Tally['cause']) => (tally: Tally) => tally.cause === cause
+  const personal = tallies.filter(isAbout('cookie')).filter(({ subject }) => subject === Grounds.personal)
+  const believed = tallies.filter((tally) => tally.cause !== 'evicted' && tally.count > 0 && !isRefuted(tally))
+  const findings = grouped(believed, ({ route, cause, subject }) => [
+    route,
+    cause,
+    COOKIE_CAUSES.includes(cause) || subject,
+  ]).flatMap((alike) => {
+    const route = routes.get((alike[0] as Tally).route) as RouteFacts
+    return worthTelling(alike, route, traffic).map((tally) => {
+      const within = personal.filter(
+        (each) => each.route === route.id && [each.paths, route.pattern].includes(tally.paths),
+      )
+      return findingOf(tally, route, within.length > 0 ? sumOf(within) : undefined, now)
+    })
+  })
+
+  const evicted = tallies.filter(isAbout('evicted'))
+  // Any cache that is full loses some entries early.
+  if (evicted.length > 0 && sumOf(evicted).count >= Math.max(MIN_COUNT, traffic.hits / 100))
+    findings.push(
+      evictionFinding(
+        evicted,
+        routes,
+        parts.flatMap(({ room }) => room ?? []),
+      ),
+    )
+
+  findings.sort((a, b) => Number(b.level === 'warning') - Number(a.level === 'warning') || weightOf(b) - weightOf(a))
+  const since = Math.min(...parts.map((part) => part.since))
+  return { since, requests: traffic.requests, findings: findings.slice(0, MAX_FINDINGS) }
+}
+
+/** Their subject says how a cookie is known to be needless, which makes no second finding. */
+const COOKIE_CAUSES = ['set-cookie', 'cookie']
+
+function needsLikeness({ cause, subject }: Tally): boolean {
+  if (cause === 'query-parameter') return subject !== TRACKING_SUBJECT
+  return cause === 'vary' ? subject !== 'user-agent' : subject === Grounds.compared
+}
+
+/** Whether the replies that were compared speak against it. */
+function isRefuted(tally: Tally): boolean {
+  const { cause, same, different, traits } = tally
+  if (cause === 'personal-but-public') return same > different && !traits.includes('differs-by-user')
+  if (cause === 'not-immutable') return different > 0
+  if (cause === 'no-validator') return different > same
+  // Content changes now and then, and each change is a difference.
+  return needsLikeness(tally) && different > same / (cause === 'vary' ? 4 : 10)
+}
+
+function isWorthTelling(tallies: readonly Tally[], { requests, hits }: Traffic): boolean {
+  const { cause, count, same, time, buckets } = sumOf(tallies)
+  if (cause === 'personal-but-public') return true
+  // Its cost falls on browsers, and one fetch shows it.
+  if (cause === 'not-immutable') return requests >= ENOUGH_REQUESTS || count >= MIN_COUNT
+  if (cause === 'vary' && buckets.length < MIN_VALUES) return false
+  if (tallies.every((tally) => needsLikeness(tally) || cause === 'no-validator') && same < MIN_COMPARISONS) return false
+  return count >= MIN_COUNT && (count >= hits / 1000 || time >= 10 * SECOND)
+}
+
+/** A tally for each prefix that deserves a finding, and one for the rest of the route if together they do. */
+function worthTelling(alike: readonly Tally[], { pattern }: RouteFacts, traffic: Traffic): Tally[] {
+  const hasGrounds = (tally: Tally) => tally.same > 0 || !needsLikeness(tally)
+  const sections = grouped(alike.filter(hasGrounds), ({ paths }) => paths)
+  const worthy = sections.filter((section) => section[0]?.paths !== pattern && isWorthTelling(section, traffic))
+  const own = worthy.length > MAX_SECTIONS ? [] : worthy
+  const rest = sections.filter((section) => !own.includes(section)).flat()
+  const wide = rest.length > 0 && isWorthTelling(rest, traffic) ? [{ ...sumOf(rest), paths: pattern }] : []
+  return [...own.map(sumOf), ...wide]
+}
+
+function findingOf(tally: Tally, route: RouteFacts, personal: Tally | undefined, now: number): Finding {
+  const { cause, paths, samples, lastAt } = tally
+  const { summary, evidence, fixes } = describe({ tally, route, personal })
+  return {
+    cause,
+    level: cause === 'personal-but-public' ? 'warning' : 'advice',
+    route: route.name,
+    paths,
+    summary,
+    cost: { originRequests: tally.requests, originTime: Math.round(tally.time), originBytes: tally.bytes },
+    evidence: [
+      ...evidence,
+      `Seen at ${listed(samples)}.`,
+      ...(now - lastAt >= QUIET ? [`It was last seen ${roughTime(now - lastAt)} ago.`] : []),
+    ],
+    fixes,
+  }
+}
+
+/** In milliseconds. A request costs something however quick it is, and so does a megabyte. */
+function weightOf({ cost }: Finding): number {
+  return cost.originTime + 10 * cost.originRequests + (100 * cost.originBytes) / MB
+}

@@ -1,0 +1,51 @@
+// Writes a fix as config that keeps all that the route has now.
+
+import type { CacheRules, KeyOptions } from '../../cache/options.ts'
+import { type Fix, type Place, routeLines } from '../fix.ts'
+import type { RouteFacts } from './evidence.ts'
+
+export interface Change extends Pick<Fix, 'summary' | 'risk'> {
+  readonly cache?: Omit<CacheRules, 'key'>
+  /** Its lists add to the route's. */
+  readonly key?: KeyOptions | undefined
+  readonly policy?: object
+}
+
+/** Whether a change for `paths` can be kept to them. */
+function canNarrow({ pattern, place }: RouteFacts, paths: string): boolean {
+  return paths === pattern || place.upstream !== undefined
+}
+
+/** Whether it would reach no further than one section of a site. */
+export function isConfined(route: RouteFacts, paths: string): boolean {
+  return canNarrow(route, paths) && paths !== `${route.basePath}/*`
+}
+
+export function routeFix(route: RouteFacts, paths: string, change: Change): Fix {
+  const { summary, key, policy } = change
+  const cache = { ...change.cache, ...(key && { key: mergedKey(route.rules.key ?? {}, key) }) }
+  const isNew = paths !== route.pattern && canNarrow(route, paths)
+  const place: Place = isNew
+    ? {
+        ...route.place,
+        path: paths.slice(route.basePath.length),
+        remark: `a new route, just above ${route.place.path}`,
+      }
+    : { ...route.place, upstream: undefined, remark: 'add to this route, and keep the rest of it' }
+  const reach = canNarrow(route, paths) ? undefined : `It applies to all of ${route.name}, and not only to ${paths}.`
+  const risk = [change.risk, change.risk && reach].filter(Boolean).join(' ')
+  return {
+    summary,
+    ...(Object.keys(cache).length > 0 && { cache }),
+    config: routeLines(place, { cache: { ...route.rules, ...cache }, policies: policy ? [policy] : [] }),
+    ...(risk && { risk }),
+  }
+}
+
+function mergedKey(own: KeyOptions, added: KeyOptions): KeyOptions {
+  const merged = { ...own, ...added }
+  for (const list of ['ignoreQuery', 'headers', 'cookies'] as const) {
+    if (own[list] && added[list]) merged[list] = [...new Set([own[list], added[list]].flat())]
+  }
+  return merged
+}

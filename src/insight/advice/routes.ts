@@ -1,0 +1,71 @@
+// What the advisor knows of a route, and how it groups the route's paths.
+
+import { type Rules, rulesSchema } from '../../cache/options.ts'
+import type { RouteSettings } from '../../gateway/options.ts'
+import { urlOf } from '../../http/address.ts'
+import { check } from '../../support/schema.ts'
+import { looksLikeToken, shownPath } from '../shown-path.ts'
+import type { RouteFacts } from './evidence.ts'
+import { hash } from './hash.ts'
+import { writtenDuration } from './wording.ts'
+
+export function factsOf(name: string, settings: RouteSettings, basePath: string): RouteFacts {
+  const { path: pattern, host, methods, upstream, cache, policies } = settings
+  const rules = typeof cache === 'object' ? cache : undefined
+  const hasKeyFunction = typeof rules?.key === 'function'
+  const origin = typeof upstream === 'object' && !('targets' in upstream) ? upstream : undefined
+  // A copy without the route's policies would take its paths out from behind them.
+  const isCopyable = policies.length === 0 && !hasKeyFunction && typeof rules?.perUser !== 'function'
+  const url = origin && isCopyable && shownPath(origin.target) === origin.target ? urlOf(origin) : undefined
+  const path = pattern.slice(basePath.length) || '/'
+  const place = { path, host, methods, upstream: url?.replace(/\/$/, '') }
+  const facts = { name, pattern, basePath, place, rules: rules ? written(rules) : {}, hasKeyFunction }
+  return { id: hash(0, JSON.stringify([facts, cache === false, policies.length])).toString(36), ...facts }
+}
+
+/** Checked rules, back in the form that a config has. */
+function written(rules: Rules): RouteFacts['rules'] {
+  const usual: Record<string, unknown> = check(rulesSchema, {})
+  const isGiven = ([name, value]: [string, unknown]) =>
+    typeof value !== 'function' && JSON.stringify(value) !== JSON.stringify(usual[name])
+  const asWritten = (name: string, value: unknown): unknown => {
+    if (typeof value === 'number') return name === 'maxEntrySize' ? value : writtenDuration(value)
+    if (name !== 'defaultTtl') return value
+    return Object.fromEntries(Object.entries(value as object).map(([status, each]) => [status, writtenDuration(each)]))
+  }
+  const given = Object.entries(rules).filter(isGiven)
+  return Object.fromEntries(given.map(([name, value]) => [name, asWritten(name, value)]))
+}
+
+/** A segment that says nothing of what is under it. */
+const GENERIC = /^(api|rest|v\d{1,2})$/
+const WORD = /^[A-Za-z_][A-Za-z_-]{0,31}\d?$/
+const MAX_GENERIC = 3
+
+/** The pattern that a path is counted under: the route's own, or for one that ends in `/*`, a section of it. */
+export function sectionOf({ pattern, basePath }: RouteFacts, path: string): string {
+  let prefix = pattern.slice(0, -2)
+  if (!pattern.endsWith('/*') || !path.startsWith(`${prefix}/`)) return pattern
+  if (path === '/') return path
+  // Under a route such as /products/*, a last segment names an item and not a section.
+  let isTop = prefix === basePath || GENERIC.test(prefix.slice(prefix.lastIndexOf('/') + 1))
+  for (let depth = 0; depth <= MAX_GENERIC && prefix.length < path.length; depth++) {
+    const end = path.indexOf('/', prefix.length + 1)
+    const segment = path.slice(prefix.length + 1, end < 0 ? undefined : end)
+    const isGeneric = GENERIC.test(segment)
+    if (!isGeneric && (!WORD.test(segment) || looksLikeToken(segment) || (end < 0 && !isTop))) break
+    prefix += `/${segment}`
+    if (!isGeneric) break
+    isTop = true
+  }
+  return `${prefix}/*`
+}
+
+/** Whether two patterns may have a path in common, to judge by their plain beginnings. */
+export function mayOverlap(a: string, b: string): boolean {
+  const reaches = (from: string, to: string) => {
+    const wildcard = from.search(/[:*]/)
+    return wildcard < 0 ? from === to : `${to}/`.startsWith(from.slice(0, wildcard))
+  }
+  return reaches(a, b) || reaches(b, a)
+}

@@ -1,0 +1,123 @@
+import type { Judgement } from '../../cache/witness.ts'
+import { pathOf } from '../../http/address.ts'
+import { contentLength } from '../../http/fields.ts'
+import { type Storable, type StoragePolicy, storability } from '../../http/storability.ts'
+import { normalisedValue } from '../../http/vary.ts'
+import type { BodySample } from './body-sample.ts'
+import type { RouteFacts } from './evidence.ts'
+import { hash } from './hash.ts'
+import type { Ledger, Note } from './ledger.ts'
+import { sectionOf } from './routes.ts'
+import type { Charge, Likeness, Tallies } from './tallies.ts'
+
+/** What the advisor remembers from one fetch to the next. */
+export interface Memory {
+  readonly salt: number
+  /** Replies as they would have been stored, had some fix been in place. */
+  readonly imagined: Ledger
+  /** Replies that were stored. */
+  readonly stored: Ledger
+}
+
+/** One fetch of a 200 whose body has ended, with what each of the checks needs to know of it. */
+export class Sighting {
+  readonly judgement: Judgement
+  readonly memory: Memory
+  readonly sample: BodySample | undefined
+  /** When the head of the reply came. */
+  readonly at: number
+  readonly path: string
+  readonly digest: number
+  /** The verdict, if the reply is stored and can be used as it is. */
+  readonly fresh: Storable | undefined
+  /** A hash of its key. */
+  readonly keyId: number
+  readonly #route: RouteFacts
+  readonly #tallies: Tallies
+
+  constructor(
+    judgement: Judgement,
+    sample: BodySample | undefined,
+    route: RouteFacts,
+    memory: Memory,
+    tallies: Tallies,
+  ) {
+    const { visit, exchange, verdict, reason } = judgement
+    this.judgement = judgement
+    this.memory = memory
+    this.sample = sample
+    this.at = exchange.receivedAt
+    this.path = pathOf(visit.request.target)
+    this.digest = sample?.digest ?? 0
+    this.fresh = verdict.store && !reason && verdict.terms.freshUntil > this.at ? verdict : undefined
+    this.keyId = hash(memory.salt, visit.key)
+    this.#route = route
+    this.#tallies = tallies
+  }
+
+  /** `id` together with the request's values in the fields on which a reply varies. */
+  variantId(id: number, vary: readonly string[]): number {
+    const { fields } = this.judgement.visit.request
+    return vary.reduce((before, name) => hash(before, normalisedValue(fields, name) ?? '\0'), id)
+  }
+
+  /** The cache's own verdict under other rules, if the reply would then be fresh. */
+  freshUnder(rules: Partial<StoragePolicy>, audience = this.judgement.exchange.audience): Storable | undefined {
+    const { exchange, visit } = this.judgement
+    const verdict = storability({ ...exchange, audience }, { ...visit.engine.rules, ...rules })
+    return verdict.store && verdict.terms.freshUntil > this.at ? verdict : undefined
+  }
+
+  /** Whether a purge or a write since the note was made covers this request. */
+  isPurged({ position, serial }: Note, tags: readonly string[]): boolean {
+    const { engine, request, aliases = [] } = this.judgement.visit
+    const { purges } = engine.node
+    if (purges.isQuietSince(position)) return false
+    const subjects = [{ host: request.host, target: request.target, tags }, ...aliases]
+    return subjects.some((subject) => purges.judge({ ...subject, serial }, position).kind !== 'clear')
+  }
+
+  /**
+   * Plays this fetch against a cache in which its key is `id`. Gives the note of the reply that would have answered
+   * it, or else notes this reply as stored on the terms of `verdict`.
+   */
+  wouldHit(id: number, mark: number, { terms, tags }: Storable): Note | undefined {
+    const { imagined } = this.memory
+    const note = imagined.get(id)
+    if (!note || note.until <= this.judgement.exchange.requestedAt || this.isPurged(note, tags)) {
+      imagined.set(id, this.note(terms.freshUntil, mark), this.at)
+      return undefined
+    }
+    // So that one change of content is one difference, and not one for each request until the note expires.
+    if (this.digest !== 0 && this.digest !== note.digest)
+      imagined.set(id, { ...note, mark, digest: this.digest, formerDigest: note.digest }, this.at)
+    return note
+  }
+
+  note(until: number, mark: number): Note {
+    const { purges, serial } = this.judgement.visit.engine.node
+    return {
+      until,
+      position: purges.position,
+      serial,
+      mark,
+      digest: this.digest,
+      formerDigest: 0,
+      storedAt: 0,
+      size: 0,
+    }
+  }
+
+  likeness({ digest }: Note): Likeness {
+    if (digest === 0 || this.digest === 0) return 'unknown'
+    return digest === this.digest ? 'same' : 'different'
+  }
+
+  charge(charge: Charge): void {
+    const { path, at } = this
+    const { requestedAt, fields } = this.judgement.exchange
+    const length = this.sample?.length ?? contentLength(fields) ?? 0
+    const paths = sectionOf(this.#route, path)
+    this.#tallies.add({ route: this.#route.id, paths, path, at, duration: at - requestedAt, length }, charge)
+  }
+}

@@ -1,0 +1,102 @@
+import { detached, shownPath } from '../shown-path.ts'
+import { type Cause, emptyTally, MAX_NAMES, MAX_SAMPLES, type Tally, type Trait } from './evidence.ts'
+
+export const MAX_TALLIES = 512
+/** How many are looked at to find the one that has least to say. */
+const CANDIDATES = 8
+
+export type Likeness = 'same' | 'different' | 'unknown'
+
+/** One fetch's part in a tally. */
+export interface Charge {
+  readonly cause: Cause
+  readonly subject?: string
+  /** Default true. Otherwise it is only evidence against the cause. */
+  readonly counts?: boolean
+  /** What the fix would have spared. */
+  readonly spares?: 'request' | 'wait' | 'body' | undefined
+  readonly likeness?: Likeness
+  readonly lifetime?: number
+  readonly traits?: readonly (Trait | false)[]
+  readonly names?: readonly string[]
+  readonly bucket?: number
+}
+
+export interface Fetched {
+  readonly route: string
+  readonly paths: string
+  readonly path: string
+  readonly at: number
+  readonly duration: number
+  readonly length: number
+}
+
+/** The tallies of one period. When it is full, a new one takes the place of one that has counted little. */
+export class Tallies {
+  readonly #byKey = new Map<string, Tally>()
+
+  list(): Tally[] {
+    return [...this.#byKey.values()]
+  }
+
+  keepOnly(isKept: (tally: Tally) => boolean): void {
+    for (const [key, tally] of this.#byKey) if (!isKept(tally)) this.#byKey.delete(key)
+  }
+
+  add(fetched: Fetched, charge: Charge): void {
+    const { counts = true, spares, likeness = 'unknown', bucket } = charge
+    const tally = this.#tallyFor(fetched, charge)
+    tally.lastAt = fetched.at
+    if (likeness !== 'unknown') tally[likeness]++
+    for (const name of charge.names ?? []) countName(tally.names, name)
+    if (!counts) return
+    tally.count++
+    if (spares === 'request') tally.requests++
+    if (spares === 'request' || spares === 'wait') tally.time += fetched.duration
+    if (spares === 'body') tally.bytes += fetched.length
+    tally.lifetime = Math.max(tally.lifetime, charge.lifetime ?? 0)
+    for (const trait of charge.traits ?? []) if (trait) include(tally.traits, trait)
+    if (bucket !== undefined) include(tally.buckets, bucket)
+    // A tally that is all one path would otherwise mask it anew each time.
+    const wantsSample = tally.samples.length < MAX_SAMPLES && (tally.count <= 16 || tally.count % 64 === 0)
+    if (wantsSample) include(tally.samples, shownPath(fetched.path))
+  }
+
+  #tallyFor({ route, paths }: Fetched, { cause, subject = '' }: Charge): Tally {
+    const key = `${route} ${paths} ${cause} ${subject}`
+    const known = this.#byKey.get(key)
+    if (known) return known
+    if (this.#byKey.size >= MAX_TALLIES) this.#dropOne()
+    const tally = emptyTally({ route, paths: detached(paths), cause, subject: detached(subject) })
+    this.#byKey.set(detached(key), tally)
+    return tally
+  }
+
+  /** Those that are spared go to the back of the line. */
+  #dropOne(): void {
+    const candidates: [string, Tally][] = []
+    for (const pair of this.#byKey) if (candidates.push(pair) === CANDIDATES) break
+    const least = candidates.reduce((a, b) => (weightOf(b[1]) < weightOf(a[1]) ? b : a))
+    for (const pair of candidates) {
+      this.#byKey.delete(pair[0])
+      if (pair !== least) this.#byKey.set(...pair)
+    }
+  }
+}
+
+/** A warning needs but one sighting, and must outlast junk all the same. */
+function weightOf({ cause, count, different }: Tally): number {
+  return count * (cause === 'personal-but-public' ? 100 : 1) + different
+}
+
+function include<Item>(items: Item[], item: Item): void {
+  if (!items.includes(item)) items.push(item)
+}
+
+/** Misra and Gries's count: a name that finds no room takes one from each of the others, so common names stay. */
+function countName(names: Tally['names'], name: string): void {
+  const known = names.find(([each]) => each === name)
+  if (known) known[1]++
+  else if (names.length < MAX_NAMES) names.push([detached(name), 1])
+  else names.splice(0, MAX_NAMES, ...names.filter((pair) => --pair[1] > 0))
+}
