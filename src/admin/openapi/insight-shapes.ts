@@ -71,7 +71,7 @@ const FINDING = object<Finding>({
   route: TEXT,
   paths: TEXT,
   summary: TEXT,
-  cost: object<Finding['cost']>({ originRequests: NUMBER, originTime: NUMBER }),
+  cost: object<Finding['cost']>({ originRequests: NUMBER, originTime: NUMBER, originBytes: NUMBER }),
   evidence: TEXTS,
   fixes: FIXES,
 })
