@@ -11,7 +11,7 @@ import { hasField, mediaType } from '../../http/fields.ts'
 import { MINUTE } from '../../support/units.ts'
 import { Allowance, BodySample } from './body-sample.ts'
 import { checkAsset, checkExpiry, noteStored } from './checks/expiry.ts'
-import { checkObstacles } from './checks/obstacles.ts'
+import { checkObstacles, isSurmountable } from './checks/obstacles.ts'
 import { checkPersonal } from './checks/personal.ts'
 import { checkQuery, checkVary } from './checks/splits.ts'
 import type { Evidence, RouteFacts, Tally } from './evidence.ts'
@@ -104,6 +104,7 @@ export class Advisor implements Observer {
         visit.engine.report(error)
       }
     }
+    if (!isSurmountable(judgement)) sample?.abandon()
     if (sample) sample.whenOver(examine)
     else examine()
   }

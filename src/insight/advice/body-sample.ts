@@ -71,9 +71,14 @@ export class BodySample {
     else this.#onEnd = listener
   }
 
+  /** The rest of the body goes by unread. */
+  abandon(): void {
+    this.#end(false)
+  }
+
   #following(body: ByteStream): ByteStream {
     const pass = (chunk: Uint8Array | undefined) => {
-      if (chunk) this.#add(chunk)
+      if (chunk && !this.#isOver) this.#add(chunk)
       // A reader that has the declared length need not ask for more.
       if (!chunk || this.length === this.#declared) this.#end(true)
       return chunk

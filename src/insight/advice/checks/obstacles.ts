@@ -1,7 +1,8 @@
 // Replies that are not reused, though the origin did not forbid it.
 
+import type { Judgement } from '../../../cache/witness.ts'
 import type { Cookie } from '../../../http/cookies.ts'
-import type { Refusal, Storable } from '../../../http/storability.ts'
+import type { Storable } from '../../../http/storability.ts'
 import { MINUTE } from '../../../support/units.ts'
 import { hash } from '../hash.ts'
 import { credentialField, isHashedAsset, isPersonalPath, isSessionCookie, isTrackingCookie } from '../names.ts'
@@ -21,8 +22,12 @@ export const Grounds = {
   personal: 'personal',
 } as const
 
-const SURMOUNTABLE: readonly (Refusal | 'head' | undefined)[] = ['set-cookie', 'cookie', 'no-lifetime', undefined]
 const ANONYMOUS = { authorized: false, cookies: false, perUser: false }
+
+/** Whether a reply is stored, or could be with no one's word overruled. */
+export function isSurmountable({ reason }: Judgement): boolean {
+  return reason === undefined || reason === 'set-cookie' || reason === 'cookie' || reason === 'no-lifetime'
+}
 
 export function checkObstacles(sighting: Sighting): void {
   const { exchange, reason, visit } = sighting.judgement
@@ -30,7 +35,7 @@ export function checkObstacles(sighting: Sighting): void {
   if (sighting.fresh || audience.authorized || audience.perUser) return
   const isPrivate = reason === 'private' || reason === 'no-store' || isPersonalPath(sighting.path)
   if (audience.cookies && isPrivate) notePersonal(sighting, cookiesSent(visit.request.fields))
-  const verdict = !isPrivate && SURMOUNTABLE.includes(reason) ? withoutObstacles(sighting) : undefined
+  const verdict = !isPrivate && isSurmountable(sighting.judgement) ? withoutObstacles(sighting) : undefined
   if (verdict) playAgainst(sighting, verdict)
 }
 
