@@ -26,8 +26,10 @@ export interface Place {
   readonly remark?: string | undefined
 }
 
+/** With no options, the fix is to turn the route's cache on. */
 export function configFix(place: Place, fix: Fix & { readonly cache: CacheRules }): Fix {
-  return { ...fix, config: routeLines(place, { cache: fix.cache }) }
+  const lines = routeLines(place, { cache: fix.cache })
+  return { ...fix, config: members(fix.cache).length > 0 ? lines : `${lines}\n  cache: true` }
 }
 
 /** A route as an item of a config's `routes`. A policy is a map from its name to its options. */

@@ -2,6 +2,7 @@
 
 import fc from 'fast-check'
 import { describe, expect, onTestFinished, test } from 'vitest'
+import { memory } from '../../src/backend/memory/index.ts'
 import { parseConfig } from '../../src/config/document.ts'
 import { createGateway, internalsOf } from '../../src/gateway/create-gateway.ts'
 import { Advisor, adviceFrom } from '../../src/insight/advice/advisor.ts'
@@ -11,6 +12,7 @@ import { isHashedAsset } from '../../src/insight/advice/names.ts'
 import { MAX_TALLIES } from '../../src/insight/advice/tallies.ts'
 import { configFix } from '../../src/insight/fix.ts'
 import { shownPath } from '../../src/insight/shown-path.ts'
+import { manualClock } from '../../src/testing/manual-clock.ts'
 import { piecesOf } from '../support/arbitraries.js'
 import { run } from '../support/served.js'
 import { times } from '../support/wait.js'
@@ -22,7 +24,7 @@ test('a flood of paths and names stays within bounds, and pushes out no finding'
     const vary = c.req.header('x-vary')
     return c.text('same', 200, vary ? { 'Cache-Control': 'max-age=60', Vary: vary } : {})
   }
-  const gateway = createGateway({ routes: [{ path: '/*', upstream }] })
+  const gateway = createGateway({ routes: [{ path: '/*', upstream }], backend: memory({ clock: manualClock() }) })
   onTestFinished(gateway.close)
   const advisor = new Advisor()
   advisor.watch(internalsOf(gateway))

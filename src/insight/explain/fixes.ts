@@ -92,7 +92,5 @@ function fixOf(steps: readonly Remedy[], place: Place): Fix {
   const risk = [...new Set(steps.flatMap((step) => step.risk ?? []))].join(' ')
   const header = steps.find((step) => step.header)?.header
   const fix = { summary: sentence(clauses.join('; and ')), ...(header && { header }), ...(risk && { risk }) }
-  if (!routes) return fix
-  const withConfig = configFix(place, { ...fix, cache: cacheOf(steps) })
-  return { ...withConfig, config: withConfig.config?.replace(/cache:$/, 'cache: true') ?? '' }
+  return routes ? configFix(place, { ...fix, cache: cacheOf(steps) }) : fix
 }
