@@ -9,7 +9,7 @@ const DEADLINE = 40_000
 
 export function startExplain(client: Client): void {
   const [form, field] = [byId<HTMLFormElement>('explain-form'), byId<HTMLInputElement>('explain-url')]
-  const [result, status] = [byId('explanation'), byId('explain-status')]
+  const [panel, result, status] = [byId('explain-panel'), byId('explanation'), byId('explain-status')]
   const headerField = byId<HTMLTextAreaElement>('explain-headers')
   let latest = 0
 
@@ -37,6 +37,8 @@ export function startExplain(client: Client): void {
     // For screen readers, since the rest is too long to announce.
     status.replaceChildren(html('span', { class: 'unseen' }, isAnswered ? answer.data.summary : answer.detail))
     result.replaceChildren(isAnswered ? explanation(answer.data) : empty('No explanation', answer.detail))
+    // The answer may be below the fold, but a user who has moved on is left there.
+    if (form.contains(document.activeElement)) panel.scrollIntoView()
   }
 
   form.addEventListener('submit', (event) => {
@@ -47,7 +49,7 @@ export function startExplain(client: Client): void {
   onClick(byId('misses'), 'data-explain', (url) => {
     field.value = url
     field.focus({ preventScroll: true })
-    byId('explain-panel').scrollIntoView()
+    panel.scrollIntoView()
     // The counts keep `*` in place of what could be a secret, and cut a long path short.
     const gap = /\*|\.\.\.$/.exec(url)
     if (!gap) return void explain(url)
