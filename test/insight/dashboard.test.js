@@ -48,14 +48,18 @@ test('the shell needs no token, has a strict policy, and opens nothing else', as
 
 describe.skipIf(!hasChromium)('in Chromium', () => {
   let browser
+  let context
   beforeAll(async () => {
     browser = await launchChromium()
+    context = await browser.newContext({ permissions: ['clipboard-read', 'clipboard-write'] })
+    await context.clock.install()
   }, 60_000)
   afterAll(() => browser.close())
 
   /** A page that fails its test if it throws, breaks its policy, or asks for anything outside `base`. */
-  async function open({ base = `${gateway.adminUrl}/`, fragment = `#token=${token}`, replies = {}, ...options } = {}) {
-    const page = await browser.newPage(options)
+  async function open({ base = `${gateway.adminUrl}/`, fragment = `#token=${token}`, replies = {}, viewport } = {}) {
+    const page = await context.newPage()
+    if (viewport) await page.setViewportSize(viewport)
     const faults = []
     page.setDefaultTimeout(10_000)
     page.on('pageerror', (error) => faults.push(error.message))
@@ -70,7 +74,6 @@ describe.skipIf(!hasChromium)('in Chromium', () => {
     })
     for (const [route, reply] of Object.entries(replies))
       await page.route(`${base}${route}*`, (asked) => asked.fulfill(reply))
-    await page.clock.install()
     await page.goto(`${base}${fragment}`)
     const text = async (selector) => (await page.locator(selector).allInnerTexts()).join('\n').replace(/\s+/g, ' ')
     // The page refreshes when its tab comes back into view, which spares a test the pauses.
@@ -78,6 +81,7 @@ describe.skipIf(!hasChromium)('in Chromium', () => {
     return {
       page,
       text,
+      refresh,
       focused: () => page.evaluate(() => document.activeElement.id || document.activeElement.textContent),
       shows: (selector, wanted) => expect.poll(() => refresh().then(() => text(selector)), POLLING).toContain(wanted),
     }
@@ -141,7 +145,7 @@ describe.skipIf(!hasChromium)('in Chromium', () => {
       response.writeHead(status, headers).end(body)
     })
     const base = `${proxy.url}/ops/`
-    const { page, shows, text } = await open({ base })
+    const { page, shows, text, refresh } = await open({ base })
     await shows('#status', 'Live')
     expect(await page.evaluate(() => navigation.entries().map(({ url }) => url))).toEqual([base])
     await page.reload()
@@ -151,9 +155,10 @@ describe.skipIf(!hasChromium)('in Chromium', () => {
     forward = () => ({ status: 502, body: 'Bad gateway' })
     await shows('#banner', 'with status 502. What you see is from')
     expect(await text('[data-old] #headline')).toContain('Hit ratio')
-    await new Promise((resolve) => {
+    const isHanging = new Promise((resolve) => {
       forward = ({ url }) => new Promise(() => url.includes('/stats') && resolve())
     })
+    await Promise.all([refresh(), isHanging])
     await page.clock.fastForward(5000)
     await shows('#banner', 'did not answer in 5 s')
     forward = working
@@ -181,8 +186,6 @@ describe.skipIf(!hasChromium)('in Chromium', () => {
     ]
     const { page, shows } = await open({
       viewport: { width: 360, height: 740 },
-      colorScheme: 'dark',
-      permissions: ['clipboard-read', 'clipboard-write'],
       replies: { advice: { json: { requests: 9, findings } }, stats: { json: { ...(await stats()), misses } } },
     })
     for (const panel of ['#misses', '#locks', '#advice']) await shows(panel, MARKUP)

@@ -2,11 +2,11 @@ import type { Fix } from '../../insight/fix.ts'
 import { byId, type Content, html, onClick } from './dom.ts'
 
 export function fixList(fixes: readonly Fix[]): Content {
-  const items = fixes.map(({ summary, header, config, risk }) =>
+  const items = fixes.map(({ summary, header, config, risk }, index) =>
     html(
       'li',
       {},
-      html('p', {}, summary),
+      html('p', {}, html('strong', {}, index === 0 ? 'Fix: ' : 'Or: '), summary),
       header && snippet('Header', header),
       config && snippet('Config', config),
       risk && html('p', { class: 'risk' }, html('strong', {}, 'Risk: '), risk),
@@ -17,7 +17,7 @@ export function fixList(fixes: readonly Fix[]): Content {
 
 function snippet(kind: string, text: string): HTMLElement {
   const copy = { type: 'button', 'data-copy': text, 'aria-label': `Copy the ${kind.toLowerCase()}` }
-  return html('div', { class: 'snippet' }, html('pre', {}, text), html('button', copy, 'Copy'))
+  return html('div', { class: 'snippet' }, html('pre', { tabindex: 0 }, text), html('button', copy, 'Copy'))
 }
 
 export function startCopying(): void {
