@@ -180,7 +180,7 @@ describe.skipIf(!hasChromium)('in Chromium', () => {
     const fixes = [{ summary: MARKUP, config: `${MARKUP}\n  ${long}`, header: MARKUP, risk: MARKUP }]
     // The gateway escapes such a path, which the page must not count on.
     const misses = [{ route: '/*', path, reason: MARKUP, count: 1 }]
-    const cost = { originRequests: 9, originTime: 1500 }
+    const cost = { originRequests: 0, originTime: 1500, originBytes: 2048 }
     const findings = [
       { level: 'warning', route: MARKUP, paths: path, summary: MARKUP, evidence: [MARKUP], cost, fixes },
     ]
@@ -190,6 +190,7 @@ describe.skipIf(!hasChromium)('in Chromium', () => {
     })
     for (const panel of ['#misses', '#locks', '#advice']) await shows(panel, MARKUP)
     await shows('#values', `${MARKUP} "${MARKUP}\\u202e`)
+    await shows('#advice', 'Cost 1.5 s of waiting and 2 KB from the origin')
     await shows('#advice', `Risk: ${MARKUP}`)
     await page.getByRole('button', { name: 'Copy the config' }).click()
     await shows('#toast', 'Copied')

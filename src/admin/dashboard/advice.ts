@@ -1,7 +1,7 @@
-import type { Advice, Finding } from '../../insight/advice/advice.ts'
+import type { Advice, Cost, Finding } from '../../insight/advice/advice.ts'
 import { type Content, html } from './dom.ts'
 import { fixList } from './fixes.ts'
-import { counted, duration, latency } from './format.ts'
+import { counted, duration, latency, size } from './format.ts'
 import { badge, code, empty, note } from './parts.ts'
 
 export function adviceList({ findings, requests }: Advice): Content {
@@ -11,8 +11,15 @@ export function adviceList({ findings, requests }: Advice): Content {
   return html('ol', { class: 'findings' }, findings.map(finding))
 }
 
+/** Some causes cost no more requests, only waiting or bytes. */
+function costInWords({ originRequests, originTime, originBytes }: Cost): string {
+  const time = originTime < 60_000 ? latency(originTime) : duration(originTime / 1000)
+  if (originRequests > 0) return `Cost the origin ${counted(originRequests, 'request')} and ${time}`
+  const parts = [originTime > 0 && `${time} of waiting`, originBytes > 0 && `${size(originBytes)} from the origin`]
+  return parts.some(Boolean) ? `Cost ${parts.filter(Boolean).join(' and ')}` : ''
+}
+
 function finding({ cause, level, route, paths, summary, cost, evidence, fixes }: Finding): HTMLElement {
-  const time = cost.originTime < 60_000 ? latency(cost.originTime) : duration(cost.originTime / 1000)
   return html(
     'li',
     { 'data-key': `${cause} ${route} ${paths}` },
@@ -22,8 +29,7 @@ function finding({ cause, level, route, paths, summary, cost, evidence, fixes }:
       level === 'warning' ? badge('Warning', 'bad') : badge('Advice', 'info'),
       code(paths),
       route !== paths && note('on route ', code(route)),
-      cost.originRequests > 0 &&
-        html('span', { class: 'cost' }, `Cost the origin ${counted(cost.originRequests, 'request')} and ${time}`),
+      html('span', { class: 'cost' }, costInWords(cost)),
     ),
     html('h3', {}, summary),
     html(
