@@ -16,6 +16,10 @@ interface DenoOutput {
   readonly stdout: { write(bytes: Uint8Array): Promise<number>; isTerminal(): boolean }
 }
 
+interface NodeOutput {
+  readonly _handle?: { setBlocking?(isBlocking: boolean): unknown }
+}
+
 const STDOUT = 1
 const LARGE_BATCH = 256 * KB
 
@@ -41,7 +45,14 @@ function open(): StandardOutput {
   const isTerminal = process.stdout.isTTY === true
   const kind = process.platform === 'win32' ? undefined : fs.fstatSync(STDOUT)
   // Workers of a cluster share a pipe, so writes must be short, and one for each turn of the loop would fall behind.
-  const toPipe: Outlet = { batchSize: MAX_LINE, write: (text) => fs.writeSync(STDOUT, text) }
+  const toPipe: Outlet = {
+    batchSize: MAX_LINE,
+    write(text) {
+      // All who share a pipe share its mode, and any of them that starts a child or exits may make it block again.
+      ;(process.stdout as NodeOutput)._handle?.setBlocking?.(false)
+      return fs.writeSync(STDOUT, text)
+    },
+  }
   const fromThread: Outlet = {
     batchSize: LARGE_BATCH,
     write: (text) =>
