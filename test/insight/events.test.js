@@ -230,6 +230,16 @@ describe('targets', () => {
     expect((await heard('fetch', 4))[3].origin).toBe(origin.url)
   })
 
+  test('a key in the path of a target is hidden', async () => {
+    const { origin, send, heard } = await start(({ url }) => {
+      const upstream = { targets: [`${url}/v3/4f9a1c2be07d4a55b3e1`], retries: 0, circuitBreaker: { failures: 1 } }
+      return { routes: [{ path: '/*', upstream }] }
+    })
+    origin.reply('/v3/4f9a1c2be07d4a55b3e1/a', { reset: true })
+    await send('/a')
+    expect(await heard('target')).toMatchObject([{ target: `${origin.url}/v3/*` }])
+  })
+
   test('a health check fails and recovers', async () => {
     const { origin, clock, send, heard } = await startPool({ healthCheck: { path: '/health', unhealthyAfter: 1 } })
     await send('/a')

@@ -46,7 +46,7 @@ interface PurgeEvent extends Pick<PurgeRecord, 'sequence' | 'urls' | 'prefixes' 
 interface TargetEvent {
   readonly type: 'target'
   readonly route: string
-  /** Its URL. */
+  /** Its URL, with `*` for a segment that could be a key. */
   readonly target: string
   readonly state: TargetState
 }
@@ -100,7 +100,12 @@ export function eventTeller(hook: (event: GatewayEvent) => unknown, surroundings
   return {
     stop,
     targetChanged: (route, target, state) =>
-      tell({ type: 'target', route, target: urlOf(target).replace(/\/$/, ''), state }),
+      tell({
+        type: 'target',
+        route,
+        target: urlOf({ ...target, target: shownPath(target.target) }).replace(/\/$/, ''),
+        state,
+      }),
     answered(trail) {
       if (trail.limit === 'refused') tell({ type: 'rate-limit', ...asked(trail) }, trail.client.waitUntil)
     },
