@@ -149,7 +149,7 @@ describe('behind policies', () => {
     await send('/item?_method=DELETE', { method: 'POST' })
     const { routes, total } = await stats()
     expect(routes.map(({ requests }) => requests)).toEqual([1, 1, 1])
-    expect(total.origin.requests).toBe(3)
+    expect([total.origin.requests, total.bytes]).toEqual([3, { cache: 0, origin: 'tide'.length }])
   })
 
   test('countries come from the geo policy', async () => {

@@ -64,7 +64,8 @@ export class Meter implements Observer {
   }
 
   ended(trail: Trail): void {
-    if (!trail.isRerouted) this.of(trail.route).ended(trail)
+    // The bytes of an include are among those of its page.
+    if (!trail.isRerouted && !trail.parent?.admitted) this.of(trail.route).ended(trail)
   }
 
   fetching({ trail }: UpstreamFetch): void {
