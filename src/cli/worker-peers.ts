@@ -69,9 +69,13 @@ export class PeerHub {
   /** The last part that each worker gave, by topic. */
   readonly #parts = new Map<Worker, Map<string, unknown>>()
   readonly #calls = new Calls()
+  /** The purges that had been counted when each worker began, since it counts only later ones. */
+  readonly #earlierPurges = new WeakMap<Worker, number>()
+  #purges = 0
   #remains: Reading | undefined
 
   add(worker: Worker): void {
+    this.#earlierPurges.set(worker, this.#purges)
     worker.on('message', (message: Message) => {
       if (message.peers === 'join') this.#parts.set(worker, new Map())
       else if (message.peers === 'part') this.#calls.answer(message.id, message.content)
@@ -90,10 +94,22 @@ export class PeerHub {
   async #gather(topic: string): Promise<unknown[]> {
     const asking = Array.from(this.#parts, async ([worker, parts]) => {
       const part = await this.#calls.make(PART_DEADLINE, (id) => worker.send({ peers: 'ask', id, topic }, ignore))
-      if (part !== undefined) parts.set(topic, part)
+      const known = topic === 'metrics' ? this.#readingOf(worker, part as Reading | undefined) : part
+      if (known !== undefined) parts.set(topic, known)
     })
     await Promise.all(asking)
     const parts = Array.from(this.#parts.values(), (each) => each.get(topic))
     return [...parts, topic === 'metrics' ? this.#remains : undefined].filter((part) => part !== undefined)
+  }
+
+  /** A worker that gave none in time is not serving, so only its last counts stand. */
+  #readingOf(worker: Worker, given: Reading | undefined): Reading | undefined {
+    if (!given) {
+      const last = this.#parts.get(worker)?.get('metrics') as Reading | undefined
+      return last && remainsOf([last])
+    }
+    const purges = given.purges + (this.#earlierPurges.get(worker) ?? 0)
+    this.#purges = Math.max(this.#purges, purges)
+    return { ...given, purges }
   }
 }
