@@ -29,6 +29,7 @@ import { type Fill, fill, type Plan, release } from './fill.ts'
 import { type Flight, type Landing, wasWorthTheWait } from './flights.ts'
 import { pass } from './pass.ts'
 import { readThrough } from './read-through.ts'
+import { respondFromMemory } from './repeat-hits.ts'
 import { needsWholeBody, respond, tailor } from './respond.ts'
 import { refetcher } from './stored-body.ts'
 import { needsSlowParts, type Passage, slowParts, type Visit, visitOf } from './visit.ts'
@@ -86,7 +87,11 @@ function lookUp(visit: Visit): Reply | Promise<Reply> {
 /** The answer from an entry, if it will do without asking the origin first. */
 function reuseOf(visit: Visit, entry: Entry, now: number, tier: string): Reply | undefined {
   const use = reuse(entry.terms, visit.wishes, now)
-  if (use === 'fresh') return respond(visit, entry, { status: { outcome: 'HIT', detail: tierOf(entry, tier) }, now })
+  if (use === 'fresh') {
+    const detail = tierOf(entry, tier)
+    if (detail === 'memory') return respondFromMemory(visit, entry, now)
+    return respond(visit, entry, { status: { outcome: 'HIT', detail }, now })
+  }
   if (use === 'stale-while-revalidate' && !visit.upstream.once) refresh(visit, entry)
   else if (use !== 'max-stale') return undefined
   return respond(visit, entry, { status: { outcome: 'STALE', detail: use }, now })

@@ -10,7 +10,7 @@ import { allowsBody } from '../http/status.ts'
 import { type ByteStream, isStream, sliceStream } from '../support/bytes.ts'
 import { randomHex } from '../support/digest.ts'
 import { SECOND } from '../support/units.ts'
-import type { Entry, Presentation } from './entry.ts'
+import type { Encoding, Entry, Presentation } from './entry.ts'
 import { fileStream } from './stored-body.ts'
 import type { Visit } from './visit.ts'
 
@@ -47,9 +47,8 @@ export interface Tailoring {
 /** Cuts a whole reply to a request's method, codings, conditions and ranges (RFC 9110 §13.2.2). */
 export function tailor(whole: Presentation, request: HttpRequest, tailoring: Tailoring): Reply {
   const { extra, now, stream, cacheStatus } = tailoring
-  const { status, statusText, encodings } = whole
-  const encoding =
-    encodings.length > 0 ? chooseCoding(getField(request.fields, 'accept-encoding'), encodings) : undefined
+  const { status, statusText } = whole
+  const encoding = encodingFor(whole, request)
   const fields = encoding?.fields ?? whole.clientFields
   const content = stream ?? (whole.body as Uint8Array)
 
@@ -69,7 +68,11 @@ export function tailor(whole: Presentation, request: HttpRequest, tailoring: Tai
   const isBodiless = request.method === 'HEAD' || !allowsBody(status)
   if (isBodiless) stream?.cancel()
   const body = isBodiless ? null : (encoding?.body ?? content)
-  return { status, statusText, fields: [...fields, ...extra], body, cacheStatus }
+  return { status, statusText, fields: fields.concat(extra), body, cacheStatus }
+}
+
+export function encodingFor({ encodings }: Presentation, request: HttpRequest): Encoding | undefined {
+  return encodings.length > 0 ? chooseCoding(getField(request.fields, 'accept-encoding'), encodings) : undefined
 }
 
 /** Whether a request's ranges can be cut only from the whole body, not from a stream of it. */

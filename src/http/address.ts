@@ -5,12 +5,17 @@ export const MAX_TARGET_LENGTH = 8192
 
 const HOST = /^(?:[a-z0-9_.~-]{1,253}|\[[0-9a-f:.]{2,45}\])(?::\d{1,5})?$/
 
+/** Most requests have the Host of the one before. */
+let last: { value?: string; scheme?: string; host?: string } = {}
+
 /** A Host value in the form that keys use, or `undefined` if it is not a host with an optional port. */
 export function normaliseHost(value: string, scheme: Address['scheme']): string | undefined {
-  const host = value.toLowerCase()
-  if (!HOST.test(host)) return undefined
+  if (value === last.value && scheme === last.scheme) return last.host
+  const lower = value.toLowerCase()
+  if (!HOST.test(lower)) return undefined
   const defaultPort = scheme === 'https' ? ':443' : ':80'
-  return host.endsWith(defaultPort) ? host.slice(0, -defaultPort.length) : host
+  last = { value, scheme, host: lower.endsWith(defaultPort) ? lower.slice(0, -defaultPort.length) : lower }
+  return last.host
 }
 
 /** A path with nothing to normalise, and any query of visible ASCII. Nearly every request is like this. */

@@ -25,12 +25,20 @@ export interface Reply {
   readonly body: Body
   /** What this cache wrote in Cache-Status. */
   readonly cacheStatus?: CacheStatus | undefined
+  readonly head?: SharedHead | undefined
   /** The upstream itself authenticated the request, as middleware mounted after the cache does. */
   readonly authenticated?: boolean | undefined
   /** For a body that is being stored as it arrives: whether it was. */
   readonly whenStored?: Promise<boolean> | undefined
   /** With status 101, the connection to the origin, for the runtime adapter to join to the client's. */
   readonly tunnel?: Tunnel | undefined
+}
+
+/** The fields that many hits have in common. A listener may keep here what it has made of them. */
+export interface SharedHead {
+  readonly fields: Fields
+  madeBy: object | undefined
+  made: unknown
 }
 
 export interface Tunnel {

@@ -10,6 +10,7 @@ import { type ByteStream, discard, fromWebStream, isStream, prepend } from '../.
 import { Cancellation } from '../../support/cancellation.ts'
 import { clientGone } from '../../support/errors.ts'
 import { invalid, TOO_SLOW } from '../refusals.ts'
+import { sharedHeadOf } from '../shared-head.ts'
 import { download } from './download.ts'
 import { type Head, readHead } from './read-request.ts'
 import type { Answer, Arrival } from './server.ts'
@@ -116,7 +117,7 @@ export class Exchange {
       return toResponse(reply)
     }
     try {
-      const headers = headersOf(this.#service.isDraining ? withField(fields, 'Connection', 'close') : fields)
+      const headers = this.#headersOf(reply)
       const isSent = allowsBody(status) && this.#arrival.request.method !== 'HEAD'
       if (isSent && isStream(body)) return new Response(this.#stream(body, contentLength(fields)), { status, headers })
       discard(body)
@@ -127,6 +128,17 @@ export class Exchange {
       discard(body)
       throw error
     }
+  }
+
+  /** A Response copies its headers, so those of a shared head are made once. */
+  #headersOf(reply: Reply): Headers {
+    const service = this.#service
+    if (service.isDraining) return headersOf(withField(reply.fields, 'Connection', 'close'))
+    const head = sharedHeadOf(reply)
+    if (!head) return headersOf(reply.fields)
+    if (head.madeBy !== service) head.made = headersOf(reply.fields)
+    head.madeBy = service
+    return head.made as Headers
   }
 
   #stream(body: ByteStream, length: number | undefined): ReadableStream<Uint8Array> {

@@ -14,7 +14,7 @@ import { unmapped } from '../listening.ts'
 import { TOO_SLOW } from '../refusals.ts'
 import { readRequest } from './read-request.ts'
 import { join } from './tunnel.ts'
-import { rawHead, writeHead, writeStream } from './write-reply.ts'
+import { rawHead, writeHead, writeHeadOnce, writeStream } from './write-reply.ts'
 
 /** The most requests that one connection may have in progress, by pipelining. */
 const MAX_PIPELINED = 128
@@ -169,7 +169,7 @@ export class Connection {
     } else {
       if (this.#service.isDraining) outgoing.shouldKeepAlive = false
       if (isStream(body)) cancellation.onCancel(() => body.cancel())
-      writeHead(outgoing, reply)
+      writeHeadOnce(outgoing, reply, this.#service)
       if (isStream(body) && outgoing.req.method !== 'HEAD') {
         this.#watch(exchange)
         writeStream(outgoing, body, cancellation).then(
