@@ -12,7 +12,7 @@ const MAX_BODY = 64 * KB
 export interface ExplainAccess {
   readonly site: Site
   /** The gateway that is serving now. */
-  readonly gateway: () => Pick<Internals, 'backend' | 'routes'>
+  readonly gateway: () => Pick<Internals, 'backend' | 'routes' | 'basePath'>
   /** Its one origin, if it has no config. */
   readonly origin?: string | undefined
   /** It listens on loopback, without TLS or a trusted proxy, so clients are unlikely to know it by another name. */
@@ -25,7 +25,7 @@ export function mountExplainRoute(app: Hono, { site, gateway, origin, isLocal }:
   async function answer(input: unknown, c: Context): Promise<Response> {
     const question = parseQuestion(input)
     const { url, method, ip, ownHostsOnly } = question
-    const { backend, routes } = gateway()
+    const { backend, routes, basePath } = gateway()
     const located = locate(url, site, routes)
     if (ownHostsOnly && located.host === 'other' && isLocal) return refuse(FOREIGN)
     const inquiry = {
@@ -36,6 +36,7 @@ export function mountExplainRoute(app: Hono, { site, gateway, origin, isLocal }:
       source: 'gateway',
       // A path may hold a secret.
       origin: origin && new URL(origin).pathname === '/' ? new URL(origin).origin : undefined,
+      basePath,
       signal: c.req.raw.signal,
     } as const
     try {

@@ -112,7 +112,8 @@ async function directly(question: Question, why: string): Promise<Explanation> {
   const gateway = createGateway({ routes: [{ path: '/*', upstream: origin }] })
   try {
     const { signal } = new AbortController()
-    const inquiry = { address, method, fields: fieldsOf(question), ip, source: 'direct', origin, signal } as const
+    const fields = fieldsOf(question)
+    const inquiry = { address, method, fields, ip, source: 'direct', origin, basePath: '', signal } as const
     const explanation = await explainAt(internalsOf(gateway) as Internals, inquiry)
     const note = `${why}, so the URL was fetched directly and judged by the default rules.`
     return { ...explanation, notes: [note, ...explanation.notes] }

@@ -1,5 +1,6 @@
 import { SignJWT } from 'jose'
 import { describe, expect, onTestFinished, test, vi } from 'vitest'
+import { parse } from 'yaml'
 import { local } from '../../src/backend/local/index.ts'
 import { CacheNode } from '../../src/cache/cache-node.ts'
 import { explanationText } from '../../src/cli/explain-text.ts'
@@ -161,6 +162,36 @@ describe('an explanation', () => {
       notes: expect.arrayContaining([expect.stringContaining('no length')]),
     })
     await closed.promise
+  })
+})
+
+describe("a fix's lines", () => {
+  function gatewayOf(options, access) {
+    const made = rig(options, access)
+    onTestFinished(made.gateway.close)
+    return made
+  }
+  const routesFor = async ({ explain }, path) => parse((await explain(path)).fixes.at(-1).config)
+  const secondOutcome = ({ send }, path) => send(path).then(async () => (await send(path)).outcome)
+
+  test('name the route as the config does', async () => {
+    const origin = await withOrigin()
+    origin.reply('/shop/a/1', {})
+    const route = { path: '/a/*', host: 'shop.test', methods: ['GET'] }
+    const before = gatewayOf({ basePath: '/shop', routes: [{ ...route, upstream: origin.url }] })
+    const [fixed] = await routesFor(before, '/shop/a/1')
+    expect(fixed).toEqual({ ...route, cache: { defaultTtl: '5m' } })
+    const after = gatewayOf({ basePath: '/shop', routes: [{ ...fixed, upstream: origin.url }] })
+    expect(await secondOutcome(after, '/shop/a/1')).toBe('HIT')
+  })
+
+  test("are a whole config where there is none, and leave the site's other sections alone", async () => {
+    const origin = await withOrigin()
+    for (const path of ['/news/1', '/account']) origin.reply(path, { cc: 'private, max-age=60' })
+    const before = gatewayOf({ routes: [{ path: '/*', upstream: origin.url }] }, { origin: origin.url })
+    const after = gatewayOf({ routes: await routesFor(before, '/news/1') })
+    expect(await secondOutcome(after, '/news/1')).toBe('HIT')
+    expect(await after.explain('/account')).toMatchObject({ outcome: 'BYPASS', reason: 'private' })
   })
 })
 

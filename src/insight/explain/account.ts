@@ -106,7 +106,6 @@ function cacheFacts(
       matches: matches(variant),
     }))
   const isMendable = subject?.from === 'origin' && (passedFor === undefined || passedFor === 'cache-off')
-  const place = settings && { path: settings.path, host: settings.host, upstream: inquiry.origin }
   return {
     key: hasKey ? keyOf(rehearsal, inquiry.address) : null,
     rules: ruleVerdicts(subject, passedFor),
@@ -114,10 +113,7 @@ function cacheFacts(
     vary,
     variants,
     tiers: hasKey && inquiry.source === 'gateway' ? tiers.map((tier) => tierState(tier, clock.now())) : [],
-    fixes:
-      isMendable && settings && place
-        ? fixesFor({ rehearsal, exchange: subject.exchange, route: settings, place })
-        : [],
+    fixes: isMendable && settings ? fixesFor({ rehearsal, exchange: subject.exchange, route: settings, inquiry }) : [],
   }
 }
 

@@ -29,6 +29,8 @@ export interface Inquiry {
   readonly source: Explanation['source']
   /** For a gateway that has no config: its upstream, which the lines of a fix must then name. */
   readonly origin: string | undefined
+  /** The gateway's, which a config leaves out of its routes' paths. */
+  readonly basePath: string
   readonly signal: AbortSignal
 }
 

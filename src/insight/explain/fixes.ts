@@ -7,7 +7,9 @@ import type { RouteSettings } from '../../gateway/options.ts'
 import { isStorableStatus } from '../../http/status.ts'
 import { type Exchange, type Refusal, storability } from '../../http/storability.ts'
 import { check } from '../../support/schema.ts'
-import { configFix, type Fix, type Place } from '../fix.ts'
+import type { Fix } from '../fix.ts'
+import type { Inquiry } from './explain.ts'
+import { withConfig } from './fix-lines.ts'
 import type { Rehearsal } from './rehearsal.ts'
 import { type Remedy, remediesFor } from './remedies.ts'
 import { listText, sentence } from './words.ts'
@@ -27,7 +29,7 @@ export interface Problem {
   readonly rehearsal: Rehearsal
   readonly exchange: Exchange
   readonly route: RouteSettings
-  readonly place: Place
+  readonly inquiry: Inquiry
 }
 
 /** An error is to be mended and not kept. So is a 404, but that may well be the right answer. */
@@ -39,7 +41,7 @@ export function fixesFor(problem: Problem): Fix[] {
   if (!isWorthStoring(problem.exchange.status)) return []
   const fixes = PREFERENCES.map((prefer) => stepsToHit(problem, prefer))
     .filter((steps) => steps.length > 0)
-    .map((steps) => fixOf(steps, problem.place))
+    .map((steps) => fixOf(steps, problem))
   return [...new Map(fixes.map((fix) => [fix.summary, fix])).values()]
 }
 
@@ -85,12 +87,12 @@ function cacheOf(steps: readonly Remedy[]): CacheRules {
   return Object.assign({}, ...steps.map(({ cache }) => cache))
 }
 
-function fixOf(steps: readonly Remedy[], place: Place): Fix {
+function fixOf(steps: readonly Remedy[], { route, inquiry }: Problem): Fix {
   const actions = (who: Remedy['by']) => listText(steps.filter(({ by }) => by === who).map(({ action }) => action))
   const [origins, routes] = [actions('origin'), actions('route')]
   const clauses = [...(origins && [`have the origin ${origins}`]), ...(routes && [`on the route, ${routes}`])]
   const risk = [...new Set(steps.flatMap((step) => step.risk ?? []))].join(' ')
   const header = steps.find((step) => step.header)?.header
   const fix = { summary: sentence(clauses.join('; and ')), ...(header && { header }), ...(risk && { risk }) }
-  return routes ? configFix(place, { ...fix, cache: cacheOf(steps) }) : fix
+  return routes ? withConfig({ ...fix, cache: cacheOf(steps) }, route, inquiry) : fix
 }
