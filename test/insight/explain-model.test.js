@@ -140,7 +140,7 @@ test('the obstacles begin with the reason that storability gives, and miss none 
       const policy = { maxEntrySize: 1000, ...check(rulesSchema, given) }
       const fields = [...Object.entries(headers).flat(), 'content-length', '6']
       const exchange = { method: 'GET', audience, noStore: false, status, fields, requestedAt: 1e12, receivedAt: 1e12 }
-      const [verdict, obstacles] = [storability(exchange, policy), obstaclesIn({ exchange, policy })]
+      const [verdict, { obstacles }] = [storability(exchange, policy), obstaclesIn({ exchange, policy })]
       expect(obstacles[0]).toBe(verdict.reason)
       expect(obstacles.includes('vary-star')).toBe(headers.vary === '*')
       expect(obstacles.includes('too-large')).toBe(policy.maxEntrySize < 6)

@@ -90,6 +90,23 @@ describe('an explanation', () => {
     expect(await explain('/broken')).toMatchObject({ reason: 'status', fixes: [] })
   })
 
+  test('claims no lifetime that a reply would not get, and does not deny its validator', async () => {
+    const { origin, explain } = await site()
+    const lifetimeRule = async (reply) => {
+      origin.reply('/a', reply)
+      return (await explain('/a')).rules.find(({ rule }) => rule === 'Lifetime')
+    }
+    const headers = { ETag: '"1"' }
+    expect((await lifetimeRule({ cc: 'private, max-age=60' })).detail).toBe('It would be fresh for 1m.')
+    expect((await lifetimeRule({ cc: 'private, max-age=0', headers })).detail).toContain('Its lifetime is zero')
+    expect((await lifetimeRule({ status: 404, headers })).detail).toContain('a 404 is not revalidated')
+    expect((await lifetimeRule({ status: 302, headers })).verdict).toBe('skip')
+
+    const off = await site({ cache: false })
+    off.origin.reply('/a', FRESH)
+    expect(await off.explain('/a')).toMatchObject({ reason: 'cache-off', lifetime: null, stale: null })
+  })
+
   test('tells the state of each tier, and of one that cannot be read', async () => {
     const broken = { ...mapStore('redis'), get: () => Promise.reject(new Error('down')) }
     const { origin, gateway, clock, send, explain, errors } = await site({ stores: [mapStore('disk'), broken] })

@@ -73,7 +73,7 @@ export function accountOf(journey: Journey, inquiry: Inquiry): Explanation {
         : null,
     ...NOT_REACHED,
     ...(rehearsal && cacheFacts(rehearsal, subject, { route, inquiry })),
-    ...(subject && replyFacts(subject)),
+    ...(subject && replyFacts(subject, rehearsal.status.detail)),
   }
 }
 
@@ -122,10 +122,10 @@ function tierState({ tier, state, entry, suits = true }: Holding, now: number): 
   return { tier, state, age: seconds(now - entry.terms.bornAt), freshFor: seconds(entry.terms.freshUntil - now), suits }
 }
 
-function replyFacts(subject: Subject) {
+function replyFacts(subject: Subject, reason: string) {
   const { from, exchange, storable, policy } = subject
   const reply = { from, status: exchange.status, fields: shownReplyFields(exchange.fields) }
-  if (!storable) return { reply, tags: replyTags(exchange.fields, policy.tags) ?? [] }
+  if (!storable || Object.hasOwn(PASSES, reason)) return { reply, tags: replyTags(exchange.fields, policy.tags) ?? [] }
   const { lifetime, terms, tags } = storable
   return {
     reply,

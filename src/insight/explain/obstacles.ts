@@ -1,6 +1,6 @@
 import { parseDirectives, toReplyDirectives } from '../../http/cache-control.ts'
 import { type Fields, fieldLines, listMembers, withoutFields } from '../../http/fields.ts'
-import { type Exchange, type Refusal, type StoragePolicy, storability } from '../../http/storability.ts'
+import { type Exchange, type Refusal, type Storable, type StoragePolicy, storability } from '../../http/storability.ts'
 import { DAY } from '../../support/units.ts'
 
 export const CONTROL_FIELDS = ['cache-control', 'cdn-cache-control', 'surrogate-control']
@@ -12,16 +12,23 @@ export interface Case {
   readonly policy: StoragePolicy
 }
 
+export interface Obstacles {
+  readonly obstacles: readonly Refusal[]
+  /** How the reply would be stored without them. */
+  readonly cleared: Storable | undefined
+}
+
 /**
  * Every reason not to store a reply, beginning with the one that the cache gives. `storability` stops at the first, so
  * each is taken away in turn and it is asked again.
  */
-export function obstaclesIn(given: Case): Refusal[] {
-  const found: Refusal[] = []
+export function obstaclesIn(given: Case): Obstacles {
+  const obstacles: Refusal[] = []
   for (let rest = given; ; ) {
     const verdict = storability(rest.exchange, rest.policy)
-    if (verdict.store || found.includes(verdict.reason)) return found
-    found.push(verdict.reason)
+    if (verdict.store) return { obstacles, cleared: verdict }
+    if (obstacles.includes(verdict.reason)) return { obstacles, cleared: undefined }
+    obstacles.push(verdict.reason)
     rest = without(verdict.reason, rest)
   }
 }

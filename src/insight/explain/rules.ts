@@ -72,10 +72,13 @@ function failure(reason: Refusal, subject: Subject): string {
       const length = contentLength(fields)
       return `It has ${length === undefined ? 'more' : sizeText(length)}, and the limit is ${sizeText(policy.maxEntrySize)}.`
     }
-    case 'no-lifetime':
+    case 'no-lifetime': {
+      const unrenewable =
+        status === 200 ? 'there is no ETag or Last-Modified to revalidate with' : `a ${status} is not revalidated`
       return governingDirectives(fields).directives.noCache
-        ? `${field} has no-cache, and there is no ETag or Last-Modified to revalidate with.`
-        : 'It has no max-age, s-maxage or Expires, and no ETag or Last-Modified.'
+        ? `${field} has no-cache, and ${unrenewable}.`
+        : `It has no max-age, s-maxage or Expires, and ${unrenewable}.`
+    }
     case 'expired':
       return `${whyNeverFresh(subject)}, and it cannot be revalidated.`
     case 'too-many-tags':
@@ -101,7 +104,7 @@ export function whyNeverFresh(subject: Subject): string {
 
 /** `undefined` if the rule's turn did not come. */
 function success(reason: Refusal, subject: Subject): string | undefined {
-  const { exchange, policy, storable, from } = subject
+  const { exchange, policy, storable, cleared, from } = subject
   const { fields, audience, status } = exchange
   const { directives } = governingDirectives(fields)
   const shared = from === 'cache' ? 'the stored reply suits such a request' : 'the origin allows sharing'
@@ -144,10 +147,14 @@ function success(reason: Refusal, subject: Subject): string | undefined {
         : `${sizeText(length)}, within ${limit}.`
     }
     case 'no-lifetime':
-    case 'expired':
-      if (!storable) return 'It would last long enough to be of use.'
-      if (isEverFresh(subject)) return `Fresh for ${timeText(storable.lifetime.duration)}.`
-      return `${whyNeverFresh(subject)}, but it can be ${hasValidator(fields) ? 'revalidated' : 'served stale'}.`
+    case 'expired': {
+      // The rest was judged as a 200, whose lifetime may be another.
+      if (!cleared || subject.obstacles.includes('status')) return undefined
+      const asIfStored = { ...subject, storable: cleared }
+      if (isEverFresh(asIfStored))
+        return `${storable ? 'Fresh' : 'It would be fresh'} for ${timeText(cleared.lifetime.duration)}.`
+      return `${whyNeverFresh(asIfStored)}, but it can be ${hasValidator(fields) ? 'revalidated' : 'served stale'}.`
+    }
     case 'too-many-tags': {
       const count = (storable?.tags ?? replyTags(fields, policy.tags))?.length
       return count === undefined ? undefined : `${count} of at most ${MAX_TAGS}.`
