@@ -107,6 +107,16 @@ describe('an explanation', () => {
     expect(await off.explain('/a')).toMatchObject({ reason: 'cache-off', lifetime: null, stale: null })
   })
 
+  test('begins by saying that the reply is a redirect or an error', async () => {
+    const { origin, explain } = await site()
+    origin.reply('/account', { status: 302, headers: { Location: 'https://id.test/login?next=1' } })
+    origin.reply('/typo', { status: 404, cc: 'max-age=60' })
+    const { summary, fixes } = await explain('/account')
+    expect(summary).toMatch(/^The origin answers 302, a redirect to https:\/\/id.test\/login\?\(hidden\)\. This is not/)
+    expect(fixes.map(({ risk }) => risk.includes('sign in'))).toEqual([true, true])
+    expect((await explain('/typo')).summary).toMatch(/^The origin answers 404\. This is a miss/)
+  })
+
   test('tells the state of each tier, and of one that cannot be read', async () => {
     const broken = { ...mapStore('redis'), get: () => Promise.reject(new Error('down')) }
     const { origin, gateway, clock, send, explain, errors } = await site({ stores: [mapStore('disk'), broken] })
@@ -358,6 +368,13 @@ describe('explaining', () => {
     const explanation = await explain('/a', { headers: sent })
     expect(explanation).toMatchObject({ outcome: 'MISS', variants: [{ values: ['(hidden)', '(hidden)'] }] })
     expect(JSON.stringify(explanation)).not.toContain('SECRET')
+
+    const token = 'SECRET0123456789abcdef'
+    const rewritten = await site({ policies: [P.rewrite({ '/*': `/${token}/*` })] })
+    rewritten.origin.reply(`/${token}/a`, { status: 302, headers: { Location: `//ann:SECRET@id.test/reset/${token}` } })
+    const redirect = await rewritten.explain('/a')
+    expect(redirect.reply.fields.flat()).toContain('//id.test/reset/*')
+    expect(JSON.stringify(redirect)).not.toContain('SECRET')
 
     const keyed = await site({ cache: { key: (request) => `k${request.headers.get('x-api-key')}` } })
     expect(partsOf(await keyed.explain('/a', { headers: sent }))['key function']).toBe('(hidden)')

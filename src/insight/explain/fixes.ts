@@ -11,7 +11,7 @@ import type { Fix } from '../fix.ts'
 import type { Inquiry } from './explain.ts'
 import { withConfig } from './fix-lines.ts'
 import type { Rehearsal } from './rehearsal.ts'
-import { type Remedy, remediesFor } from './remedies.ts'
+import { OF_A_REDIRECT, type Remedy, remediesFor } from './remedies.ts'
 import { listText, sentence } from './words.ts'
 
 const MAX_STEPS = 10
@@ -87,11 +87,13 @@ function cacheOf(steps: readonly Remedy[]): CacheRules {
   return Object.assign({}, ...steps.map(({ cache }) => cache))
 }
 
-function fixOf(steps: readonly Remedy[], { route, inquiry }: Problem): Fix {
+function fixOf(steps: readonly Remedy[], { exchange, route, inquiry }: Problem): Fix {
   const actions = (who: Remedy['by']) => listText(steps.filter(({ by }) => by === who).map(({ action }) => action))
   const [origins, routes] = [actions('origin'), actions('route')]
   const clauses = [...(origins && [`have the origin ${origins}`]), ...(routes && [`on the route, ${routes}`])]
-  const risk = [...new Set(steps.flatMap((step) => step.risk ?? []))].join(' ')
+  const risks = steps.flatMap((step) => step.risk ?? [])
+  if (exchange.status >= 300 && exchange.status < 400) risks.push(OF_A_REDIRECT)
+  const risk = [...new Set(risks)].join(' ')
   const header = steps.find((step) => step.header)?.header
   const fix = { summary: sentence(clauses.join('; and ')), ...(header && { header }), ...(risk && { risk }) }
   return routes ? withConfig({ ...fix, cache: cacheOf(steps) }, route, inquiry) : fix

@@ -1,6 +1,7 @@
 import { pathOf } from '../../http/address.ts'
 import { getField } from '../../http/fields.ts'
 import type { Address } from '../../http/message.ts'
+import { shownPath } from '../shown-path.ts'
 import type { Explanation } from './explanation.ts'
 import type { Rehearsal } from './rehearsal.ts'
 import { clipped, cookieNames, HIDDEN, isHarmless, parameterName, parametersOf, shownValue } from './secrets.ts'
@@ -23,7 +24,9 @@ export function keyOf({ visit, passage, slow }: Rehearsal, asked: Address): Key 
   const add = (name: string, value: string) => parts.push({ name, value })
 
   if (slow?.custom === undefined) {
-    add('path', pathOf(request.target))
+    const path = pathOf(request.target)
+    // A path that a policy has written may hold the origin's API key.
+    add('path', path === pathOf(asked.target) ? path : shownPath(path))
     const query = shownQuery(request.target, asked.target)
     if (query) add('query', query)
   } else {

@@ -33,6 +33,8 @@ export interface Situation {
 const FOR_EVERYONE = 'The reply must be the same for everyone, and may be a few minutes old.'
 const WITHOUT_CREDENTIALS =
   'The reply is then given to others without the origin checking their credentials, so it must hold nothing private.'
+export const OF_A_REDIRECT =
+  'A stored redirect sends everyone the same way, so it must not be one that asks a visitor to sign in.'
 const FOR_THE_ROUTE =
   'Every such reply on this route must be the same for everyone, and may be a few minutes old. If some are personal, give this path a route of its own.'
 

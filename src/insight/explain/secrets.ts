@@ -2,6 +2,7 @@
 
 import { pathOf } from '../../http/address.ts'
 import { type Fields, fieldLines } from '../../http/fields.ts'
+import { shownPath } from '../shown-path.ts'
 
 export const HIDDEN = '(hidden)'
 const MAX_SHOWN = 500
@@ -41,13 +42,14 @@ export function shownReplyFields(fields: Fields): [name: string, value: string][
   return [...fieldLines(fields)].flatMap(([name, value]): [string, string][] => {
     const lowerCase = name.toLowerCase()
     if (lowerCase === 'set-cookie') return [[name, `${cookieName(value)}=${HIDDEN}`]]
-    if (lowerCase === 'location') return [[name, clipped(shownLocation(value))]]
+    if (lowerCase === 'location') return [[name, shownLocation(value)]]
     return BEARS_ON_CACHING.test(lowerCase) ? [[name, clipped(value)]] : []
   })
 }
 
-function shownLocation(url: string): string {
-  return url.replace(/\/\/[^/]*@/, '//').replace(/([?#]).+/s, `$1${HIDDEN}`)
+export function shownLocation(url: string): string {
+  const [, origin = '', path = '', mark] = /^((?:[a-z]+:)?\/\/[^/?#]*)?([^?#]*)([?#])?/i.exec(url) as RegExpExecArray
+  return clipped(`${origin.replace(/\/\/.*@/s, '//')}${shownPath(path)}${mark ? mark + HIDDEN : ''}`)
 }
 
 export function parametersOf(target: string): string[] {

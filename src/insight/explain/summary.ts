@@ -1,15 +1,30 @@
 // The answer in a sentence or two.
 
+import { getField } from '../../http/fields.ts'
 import { isOriginError } from '../../http/status.ts'
+import type { Exchange } from '../../http/storability.ts'
 import { ForeshoreError } from '../../support/errors.ts'
 import { isWorthStoring } from './fixes.ts'
 import { PASSES, REFUSALS } from './reasons.ts'
 import type { Rehearsal } from './rehearsal.ts'
 import { isEverFresh, whyNeverFresh } from './rules.ts'
+import { shownLocation } from './secrets.ts'
 import type { Subject } from './subject.ts'
 import { listText, sentence, timeText } from './words.ts'
 
 export function summaryOf(rehearsal: Rehearsal, subject: Subject | undefined, isDirect: boolean): string {
+  const verdict = verdictOn(rehearsal, subject, isDirect)
+  return subject?.from === 'origin' ? `${surprise(subject.exchange)}${verdict}` : verdict
+}
+
+/** Someone who has mistyped a URL, or been sent to sign in, must not take the verdict to be about the page. */
+function surprise({ status, fields }: Exchange): string {
+  if (status < 300) return ''
+  const location = status < 400 && getField(fields, 'location')
+  return `The origin answers ${status}${location ? `, a redirect to ${shownLocation(location)}` : ''}. `
+}
+
+function verdictOn(rehearsal: Rehearsal, subject: Subject | undefined, isDirect: boolean): string {
   const { status, visit, stored, exchange } = rehearsal
   const freshFor = (stored?.terms.freshUntil ?? 0) - visit.engine.node.clock.now()
   if (status.outcome === 'HIT') {
@@ -34,8 +49,7 @@ export function summaryOf(rehearsal: Rehearsal, subject: Subject | undefined, is
     const [first, ...more] = because
     const refused = `This ${isDirect ? 'would not be' : 'is not'} cached, because ${first}.`
     // Of an error page, the rest is beside the point.
-    if (!isWorthStoring(exchange.status)) return `The origin answers ${exchange.status}. ${refused}`
-    return more.length > 0 ? `${refused} Also, ${listText(more)}.` : refused
+    return more.length > 0 && isWorthStoring(exchange.status) ? `${refused} Also, ${listText(more)}.` : refused
   }
   if (status.detail === 'outdated')
     return 'This is a miss, and a purge or a newer fetch keeps its reply from being stored.'
@@ -65,7 +79,8 @@ function whyNoHit({ status, tiers, stored, visit }: Rehearsal): string {
   }
   if (tiers.some(({ state }) => state === 'purged')) return 'This is a miss, because the stored reply was purged.'
   const vary = tiers.find((tier) => tier.vary?.length)?.vary
-  if (vary) return `This is a miss: the reply varies on ${listText(vary)}, and none is stored for this request's.`
+  if (vary)
+    return `This is a miss: the reply varies on ${listText(vary)}, and none is stored that matches this request.`
   return 'This is a miss only because nothing is stored for it now.'
 }
 
