@@ -234,6 +234,14 @@ describe('policies', () => {
     expect((await explain('/old/a', { headers: { 'x-geo': 'FR' } })).outcome).toBe('MISS')
   })
 
+  test('bring a note about includes, and one about the address only if the country is unknown', async () => {
+    const { origin, explain } = await site({ policies: [P.geo({ header: 'x-geo', forward: true }), P.esi()] })
+    origin.reply('/a', FRESH)
+    const notes = async (headers) => (await explain('http://shop.test/a', { headers })).notes.join(' ')
+    expect(await notes({})).toMatch(/Each include.*--ip/)
+    expect(await notes({ 'x-geo': 'DE' })).not.toContain('--ip')
+  })
+
   test('may answer themselves, and an identity brings the offer of perUser', async () => {
     const { origin, explain } = await site({ policies: [P.jwt({ secret: SECRET })] })
     origin.reply('/me', { cc: 'private, max-age=60' })

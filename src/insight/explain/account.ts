@@ -150,6 +150,7 @@ function notesOn({ policies, rehearsal, answer }: Journey, subject: Subject | un
   const visit = rehearsal?.visit
   const vary = rehearsal?.tiers.find((tier) => tier.vary)?.vary ?? []
   const isDrawn = has('experiment') || visit?.caller.variants?.some((each) => each.startsWith('targets '))
+  const isPlaced = visit?.caller.variants?.some((each) => each.startsWith('["country","'))
   const notes = [
     fetched &&
       visit?.engine.node.flights.find(visit, vary, rehearsal?.stored) &&
@@ -162,10 +163,13 @@ function notesOn({ policies, rehearsal, answer }: Journey, subject: Subject | un
       "The request's own conditions or range went to the origin. Leave them out to see why the whole reply is not stored.",
     /(^|,\s*)Foreshore;/.test(getField(fields, 'cache-status') ?? '') &&
       "The reply came through a Foreshore gateway, which took the request as any client's. Its Cache-Status says what it did.",
+    subject &&
+      has('esi') &&
+      'This is about the page alone. Each include is a request of its own, and may go to the origin; explain its URL too.',
     has('rateLimit') && 'Rate limits were neither counted nor checked.',
     isDrawn && "An experiment's variant, or a canary's side, is drawn at random unless the request has its cookie.",
     inquiry.ip === undefined &&
-      (has('geo') || (answer && has('ipRestriction'))) &&
+      ((has('geo') && !isPlaced) || (answer && has('ipRestriction'))) &&
       'The request had no client address. Give one with --ip, or ip in the API.',
   ]
   return notes.filter((note) => typeof note === 'string')
