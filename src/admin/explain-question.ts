@@ -33,9 +33,9 @@ export function parseQuestion(input: unknown): Question {
   }
   const { username, password } = url.startsWith('/') ? { username: '', password: '' } : new URL(url)
   if (username || password) throw invalid('Give credentials as an Authorization header, not in the URL')
-  if (Object.keys(headers).some((name) => name.toLowerCase() === 'host')) {
-    throw invalid('Give the host in the URL, not as a header')
-  }
+  const names = Object.keys(headers).map((name) => name.toLowerCase())
+  if (names.includes('host')) throw invalid('Give the host in the URL, not as a header')
+  if (names.includes('upgrade')) throw invalid('Leave out the Upgrade header: a WebSocket is never cached')
   return question
 }
 

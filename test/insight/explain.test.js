@@ -84,7 +84,7 @@ describe('an explanation', () => {
     await send('/a')
     expect(await explain('/a')).toMatchObject({
       outcome: 'REVALIDATED',
-      summary: expect.stringContaining('never a hit. The origin says no-cache'),
+      summary: expect.stringMatching(/^This can be stored, but is never a hit. The origin says no-cache/),
       fixes: [{ header: 'Cache-Control: max-age=300' }, { cache: { ttl: '5m' } }],
     })
     expect(await explain('/broken')).toMatchObject({ reason: 'status', fixes: [] })
@@ -407,6 +407,7 @@ describe('the route', () => {
       ['/a', { method: 'DELETE' }, 'method'],
       ['/a', { headers: { Cookie: 'SECRET\r\nX: y' } }, 'headers.Cookie'],
       ['/a', { headers: { Host: 'b' } }, 'host in the URL'],
+      ['/a', { headers: { Upgrade: 'websocket' } }, 'never cached'],
       ['/a', { ip: 'here' }, 'is not an IP address'],
     ]
     for (const [url, more, words] of problems) {
