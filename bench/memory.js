@@ -14,14 +14,14 @@ function init(args) run = args[1] end
 function request() n = n + 1; return wrk.format("GET", "/1k?run=" .. run .. "&n=" .. n) end`
 
 /** In MB. `peak` is the kernel's own high-water mark. `own` leaves out mapped files, which the kernel can take back. */
-function resident(pid) {
+export function resident(pid) {
   const status = readFileSync(`/proc/${pid}/status`, 'utf8')
   const figure = (name) => Number(new RegExp(`${name}:\\s*(\\d+)`).exec(status)[1]) / 1024
   return { now: figure('VmRSS'), peak: figure('VmHWM'), own: figure('RssAnon') }
 }
 
 /** A new process that has served one request, and its resident size once that has settled. */
-async function idleGateway(rig, origin, ...flags) {
+export async function idleGateway(rig, origin, ...flags) {
   const gateway = await rig.startForeshore(origin.url, ...flags)
   await (await fetch(`${gateway.url}/pass`)).arrayBuffer()
   await sleep(3000)

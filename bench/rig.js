@@ -9,6 +9,7 @@ import { join } from 'node:path'
 import { setTimeout as sleep } from 'node:timers/promises'
 import { promisify } from 'node:util'
 import { FREE_PORTS, launchServer } from '../test/support/command.js'
+import { NODE } from '../test/support/runtimes.js'
 
 // Debian puts nginx and varnishd there.
 process.env.PATH += ':/usr/sbin'
@@ -30,7 +31,9 @@ export class Rig {
   constructor(programs) {
     const missing = ['taskset', ...programs].filter((name) => spawnSync('which', [name]).status !== 0)
     if (missing.length > 0)
-      throw new Error(`Missing ${missing.join(', ')}; on Debian: apt-get install wrk nginx-light varnish redis-server`)
+      throw new Error(
+        `Missing ${missing.join(', ')}; on Debian: apt-get install wrk nginx-light varnish redis-server etcd-server`,
+      )
     ;[this.serverCore, this.loadCore] = usableCores()
     if (!this.loadCore) throw new Error('The benchmark needs two cores')
     this.directory = mkdtempSync(join(tmpdir(), 'foreshore-bench-'))
@@ -68,10 +71,15 @@ export class Rig {
     return this.serve('--origin', origin, ...flags)
   }
 
-  async serve(...flags) {
+  serve(...flags) {
+    return this.serveOn(NODE, ...flags)
+  }
+
+  async serveOn(runtime, ...flags) {
     const prefix = ['taskset', '-c', this.serverCore]
     const gateway = await launchServer(['serve', ...FREE_PORTS, ...flags], {
       prefix,
+      runtime,
       env: { FORESHORE_ADMIN_TOKEN: TOKEN },
     })
     this.#stops.push(gateway.stop)

@@ -1,13 +1,16 @@
-// npm run bench [-- speed | policies | insight | fleet | memory | locks] [--rounds N] [--seconds N]
+// npm run bench [-- PART... --rounds N --seconds N]
 
 import { cpus } from 'node:os'
 import { parseArgs } from 'node:util'
+import { measureCosts } from './costs.js'
+import { measureEviction } from './eviction.js'
 import { measureFleet } from './fleet.js'
 import { measureInsight } from './insight.js'
 import { measureLocks } from './locks.js'
 import { measureMemory } from './memory.js'
 import { measurePolicies } from './policies.js'
 import { CONNECTIONS, Rig } from './rig.js'
+import { measureScale } from './scale.js'
 import { startOrigin } from './servers.js'
 import { measureSpeed } from './speed.js'
 
@@ -19,6 +22,9 @@ const PARTS = {
   insight: { needs: ['wrk', 'nginx'], measure: withOrigin(measureInsight) },
   fleet: { needs: ['wrk', 'nginx', 'redis-server'], measure: withOrigin(measureFleet) },
   memory: { needs: ['wrk', 'nginx'], measure: withOrigin(measureMemory) },
+  scale: { needs: ['wrk', 'nginx'], measure: withOrigin(measureScale) },
+  eviction: { needs: [], measure: measureEviction },
+  costs: { needs: ['wrk', 'nginx', 'redis-server', 'etcd'], measure: withOrigin(measureCosts) },
   locks: { needs: ['redis-server'], measure: measureLocks },
 }
 
@@ -31,9 +37,7 @@ async function main() {
     !names.every((name) => Object.hasOwn(PARTS, name)) ||
     ![rounds, seconds].every((n) => Number.isInteger(n) && n > 0)
   ) {
-    throw new Error(
-      'Usage: npm run bench -- [speed | policies | insight | fleet | memory | locks] [--rounds N] [--seconds N]',
-    )
+    throw new Error(`Usage: npm run bench -- [${Object.keys(PARTS).join(' | ')}] [--rounds N] [--seconds N]`)
   }
 
   console.log(

@@ -3,6 +3,7 @@ import { mkdirSync, truncateSync, writeFileSync } from 'node:fs'
 import { join } from 'node:path'
 import { fileURLToPath } from 'node:url'
 import { buildSync } from 'esbuild'
+import { BUN } from '../test/support/runtimes.js'
 
 const peer = (name) => fileURLToPath(new URL(`peers/${name}.js`, import.meta.url))
 
@@ -67,7 +68,16 @@ export async function startServers(rig, origin) {
   const foreshore = await rig.startForeshore(origin.url)
 
   return {
-    Foreshore: foreshore.url,
+    'Foreshore on Node': foreshore.url,
+    'Foreshore on Bun': (await rig.serveOn(BUN, '--origin', origin.url)).url,
+    'bare Bun.serve': await rig.start(core, (port) => [
+      ...BUN.command,
+      peer('bare-bun'),
+      port,
+      foreshore.url,
+      '/1k',
+      '/100k',
+    ]),
     'bare node:http': await node(peer('bare-server'), foreshore.url, '/1k', '/100k'),
     'bare undici proxy': await node(peer('bare-proxy'), origin.url),
     Stoma: await startStoma(rig, origin.url),

@@ -1,4 +1,3 @@
-import { setFlagsFromString } from 'node:v8'
 import { adminApi, type State, type Tokens } from '../admin/api.ts'
 import { dashboardRoutes } from '../admin/dashboard-routes.ts'
 import type { InsightAccess } from '../admin/insight-routes.ts'
@@ -12,10 +11,10 @@ import type { Listener, ListenOptions } from '../runtimes/listening.ts'
 import { fetchDispatch } from '../runtimes/node/fetch-dispatch.ts'
 import { Cancellation } from '../support/cancellation.ts'
 import { ForeshoreError, hasCode, reporter, systemCode } from '../support/errors.ts'
-import { MB } from '../support/units.ts'
 import { coordinate } from './coordination.ts'
 import { readDashboardFile } from './dashboard-files.ts'
 import { errorLog } from './error-log.ts'
+import { fitHeapTo } from './heap.ts'
 import { LiveGateway, type Reloading } from './live-gateway.ts'
 import { nativeListen, RUNTIME } from './runtime.ts'
 import type { Settings } from './settings.ts'
@@ -141,16 +140,6 @@ function locator(ownUrl: string, { origin }: Service): Site['locate'] {
     }
     return address
   }
-}
-
-/** Keeps the process near the size of its cache, at the price of more frequent collections. */
-function fitHeapTo(cacheSize: number): void {
-  // By default V8 lets the heap grow to four times what is live, and a cache keeps a great deal live.
-  setFlagsFromString('--heap-growing-percent=30')
-  // Requests live long while a cache is cold, after which V8 would allocate those of hits in the old generation too.
-  setFlagsFromString('--no-allocation-site-pretenuring')
-  // Under load the young generation grows to 32 MB or more, which is out of proportion beside a small cache.
-  if (cacheSize < 128 * MB) setFlagsFromString('--semi-space-growth-factor=1')
 }
 
 function naming<Result>(flag: string, listening: Promise<Result>): Promise<Result> {

@@ -29,7 +29,7 @@ import { allTraits, type Scene, traitsOf } from './policy.ts'
 import { behindPolicies, type Inner, noRoute } from './route.ts'
 import { createRouter } from './router.ts'
 import { Services } from './services.ts'
-import { Trail } from './trail.ts'
+import { Listeners, Trail } from './trail.ts'
 import type { OnTarget } from './upstream/member.ts'
 import { Origins } from './upstream/origins.ts'
 import type { Pool } from './upstream/pool.ts'
@@ -95,7 +95,7 @@ export function createGateway(options: GatewayOptions): Gateway {
   const ownFields = new Set(traits.flatMap((each) => each.ownFields ?? []).map(dashed))
   const ownCookies = new Set([...traits.flatMap((each) => each.ownCookies ?? []), ...routes.flatMap(canaryCookies)])
 
-  const listeners = { observers: [] as Observer[], report }
+  const listeners = new Listeners(report)
 
   function take({ view, dispatch }: Way, request: HttpRequest, client: Client): Reply | Promise<Reply> {
     client.probe?.routed(view, policies)
@@ -165,8 +165,7 @@ export function createGateway(options: GatewayOptions): Gateway {
   const { accessLog, tracer, onEvent } = settings
   const log = accessLog ? accessLogger(accessLog, { isTrusted, report }) : undefined
   const events = onEvent && eventTeller(onEvent, { backend, isTrusted, report })
-  for (const observer of [tracer && tracing(tracer, isTrusted), log, events])
-    if (observer) listeners.observers.push(observer)
+  for (const observer of [tracer && tracing(tracer, isTrusted), log, events]) if (observer) listeners.add(observer)
 
   function retire(): Promise<void> {
     events?.stop()
@@ -205,7 +204,7 @@ export function createGateway(options: GatewayOptions): Gateway {
     for (const pool of pools) pool.inherit(replaced?.pools ?? [])
     for (const pool of pools) pool.start()
   }
-  const observe = (observer: Observer) => void listeners.observers.push(observer)
+  const observe = (observer: Observer) => listeners.add(observer)
   const views = ways.map(({ view }) => view)
   internals.set(gateway, { dispatch, report, backend, pools, routes: views, basePath, observe, start, retire })
   return gateway

@@ -8,6 +8,11 @@ import type { Trail } from './trail.ts'
 
 /** Every method is called in the course of a request, so it must be quick. What one throws is reported. */
 export interface Observer {
+  /**
+   * For one that only counts. If every observer has this, it is all that they hear of a whole reply from memory on a route
+   * without policies. It must not throw, and does not go with `began`.
+   */
+  hit?(route: RouteView, duration: number, bytes: number): void
   began?(trail: Trail): void
   /** The head of the reply is ready. */
   answered?(trail: Trail): void

@@ -9,9 +9,20 @@ import { type ByteStream, isStream } from '../support/bytes.ts'
 import type { Client } from './inbound.ts'
 import type { Observer, RouteView, UpstreamFetch } from './observer.ts'
 
-export interface Listeners {
-  readonly observers: readonly Observer[]
+/** A gateway's observers. */
+export class Listeners {
+  readonly observers: Observer[] = []
   readonly report: (error: unknown) => void
+  onlyCount = true
+
+  constructor(report: (error: unknown) => void) {
+    this.report = report
+  }
+
+  add(observer: Observer): void {
+    this.observers.push(observer)
+    this.onlyCount &&= observer.hit !== undefined
+  }
 }
 
 const BY_POLICY: CacheStatus = { outcome: 'BYPASS', detail: 'policy' }
@@ -63,7 +74,7 @@ export class Trail implements Witness {
     this.parent = client.madeFor
     if (this.parent?.isRerouted) this.parent.replacement = this
     this.#listeners = listeners
-    this.#tell(began, this)
+    if (!listeners.onlyCount) this.#tell(began, this)
   }
 
   get status(): number {
@@ -87,9 +98,17 @@ export class Trail implements Witness {
   /** Notes the reply as it leaves, and gives the one to send. */
   finish(reply: Reply | Promise<Reply>): Reply | Promise<Reply> {
     if (reply instanceof Promise) return reply.then((ready) => this.finish(ready))
+    const duration = performance.now() - this.startedAt
+    const { observers, onlyCount } = this.#listeners
+    if (!onlyCount || !reply.head || this.admitted || this.parent) return this.#finishInFull(reply, duration)
+    for (const observer of observers) observer.hit?.(this.route, duration, (reply.body as Uint8Array).length)
+    return reply
+  }
+
+  #finishInFull(reply: Reply, duration: number): Reply {
     const { body } = reply
     this.reply = reply
-    this.duration = performance.now() - this.startedAt
+    this.duration = duration
     this.#isClientGone = this.client.cancellation.cancelled
     this.isWhole = !this.#isClientGone
     if (this.#isClientGone) this.cacheStatus = ABANDONED

@@ -37,5 +37,8 @@ export function formatCacheStatus(status: CacheStatus, freshFor?: number): strin
 export function withCacheStatus(reply: Reply, status: CacheStatus): Reply {
   const own: Fields = ['Cache-Status', formatCacheStatus(status), 'X-Cache', status.outcome]
   const others = hasField(reply.fields, 'x-cache') ? withoutFields(reply.fields, 'x-cache') : reply.fields
-  return { ...reply, fields: others.concat(own), cacheStatus: status }
+  const { status: code, statusText, body, authenticated, whenStored, tunnel } = reply
+  // Spelt out, since a spread that adds a member is slow.
+  const fields = others.concat(own)
+  return { status: code, statusText, fields, body, authenticated, whenStored, tunnel, cacheStatus: status }
 }

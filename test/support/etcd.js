@@ -44,6 +44,7 @@ export async function startEtcd({ size = 1, tls, flags = [] } = {}) {
         if (reply.error) throw new Error(reply.error)
         return reply
       },
+      pid: () => child.pid,
       signal: (name) => child.kill(name),
       start() {
         const own = Object.entries(settings).map(([name, value]) => `--${name}=${value}`)

@@ -70,6 +70,11 @@ export class Advisor implements Observer {
     gateway.observe(this)
   }
 
+  hit(): void {
+    this.#current.requests++
+    this.#current.hits++
+  }
+
   answered({ cacheStatus }: Trail): void {
     this.#current.requests++
     if (cacheStatus.outcome === 'HIT') this.#current.hits++

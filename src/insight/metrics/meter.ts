@@ -30,6 +30,7 @@ export class Meter implements Observer {
   readonly #countries = { requests: new Tally(COUNTRIES), hits: new Tally(COUNTRIES) }
   readonly #purgeLag = new Histogram()
   readonly #history: History
+  #last: { readonly route: RouteView; readonly meter: RouteMeter } | undefined
 
   constructor(clock: Clock) {
     this.since = clock.now()
@@ -45,6 +46,13 @@ export class Meter implements Observer {
     const meter = new RouteMeter()
     this.#routes.set(name, meter)
     return meter
+  }
+
+  hit(route: RouteView, duration: number, bytes: number): void {
+    const bucket = bucketOf(duration)
+    if (route !== this.#last?.route) this.#last = { route, meter: this.of(route) }
+    this.#last.meter.hit(duration, bucket, bytes)
+    this.#history.addRequest(true, duration, bucket)
   }
 
   answered(trail: Trail): void {

@@ -2,8 +2,8 @@ import type { UpstreamFetch } from '../../gateway/observer.ts'
 import type { Trail } from '../../gateway/trail.ts'
 import type { CacheStatus, Outcome } from '../../http/cache-status.ts'
 import { ForeshoreError } from '../../support/errors.ts'
-import { type Distribution, Histogram } from './histogram.ts'
-import { type Counts, Tally } from './sums.ts'
+import { countOf, type Distribution, Histogram } from './histogram.ts'
+import { type Counts, summed, Tally } from './sums.ts'
 
 export interface RouteCounts {
   readonly outcomes: Readonly<Partial<Record<Outcome, OutcomeCounts>>>
@@ -41,9 +41,16 @@ export class RouteMeter {
   readonly #limits = new Tally()
   readonly #originErrors = new Tally()
   readonly #originLatency = new Histogram()
+  /** Those that came by `hit`. Their tier and status go without saying, and are added when they are read. */
+  readonly #memoryHits = new Histogram()
   #collapsed = 0
   #cacheBytes = 0
   #originBytes = 0
+
+  hit(duration: number, bucket: number, bytes: number): void {
+    this.#memoryHits.add(duration, bucket)
+    this.#cacheBytes += bytes
+  }
 
   answered({ cacheStatus, duration, status, limit }: Trail, bucket: number): void {
     const { latency, reasons } = this.#outcomes.get(cacheStatus.outcome) ?? this.#open(cacheStatus.outcome)
@@ -70,6 +77,13 @@ export class RouteMeter {
   }
 
   read(): RouteCounts {
+    const latency = this.#memoryHits.read()
+    const count = countOf(latency)
+    const hits = { outcomes: { HIT: { latency, reasons: { memory: count } } }, statuses: { '2xx': count } }
+    return summed([this.#readOthers(), count > 0 ? hits : {}]) as RouteCounts
+  }
+
+  #readOthers(): RouteCounts {
     const outcomes = Array.from(this.#outcomes, ([outcome, { latency, reasons }]) => [
       outcome,
       { latency: latency.read(), reasons: reasons.read() },

@@ -30,12 +30,21 @@ const NOT_ASCII = /[^ -~]/
 
 const sizeOf = (fields: Fields) => fields.reduce((total, text) => total + text.length, 0)
 
+/** Nearly every URL is the Host field and then a path, which is quicker to check than to parse. */
+function partsOf(url: string, host: string | undefined): [authority: string, rest: string | undefined] {
+  if (host !== undefined && url.startsWith('http://') && url.startsWith(host, 7) && url[7 + host.length] === '/') {
+    return [host, url.slice(7 + host.length)]
+  }
+  const [, authority = 'localhost', rest] = URL_PARTS.exec(url) ?? []
+  return [authority, rest]
+}
+
 /** The request in the engine's form, still without its body, or why it cannot be served. */
 export function readHead(request: Request, scheme: HttpRequest['scheme']): Head | Problem {
   const { method, url } = request
   if (method === 'CONNECT') return NOT_A_PROXY
   // Deno takes any token. An origin may read `delete` as DELETE, which a route's `methods` would not.
-  if (!KNOWN_METHODS.has(method)) return invalid('The method is not known.')
+  if (method !== 'GET' && !KNOWN_METHODS.has(method)) return invalid('The method is not known.')
   const sent = fieldsOf(request.headers)
   if (sent.length > 2 * MAX_FIELDS || url.length + sizeOf(sent) > MAX_HEAD) return TOO_MANY_FIELDS
 
@@ -43,13 +52,13 @@ export function readHead(request: Request, scheme: HttpRequest['scheme']): Head 
   const hostField = getField(sent, 'host')
   const named = hostField === undefined ? undefined : normaliseHost(hostField, scheme)
   if (hostField !== undefined && named === undefined) return BAD_HOST
-  const [, authority = 'localhost', rest] = URL_PARTS.exec(url) ?? []
+  const [authority, rest] = partsOf(url, hostField)
   if (rest === undefined) return invalid('The request target is not a path.')
   const host = normaliseHost(authority, scheme)
   if (host === undefined) return BAD_HOST
   const target = normaliseTarget(rest.startsWith('/') ? rest : `/${rest}`)
   // Deno decodes a path as UTF-8, so that its characters are no longer the bytes that were sent.
-  if (target === undefined || NOT_ASCII.test(rest)) return BAD_TARGET
+  if (target === undefined || (target !== rest && NOT_ASCII.test(rest))) return BAD_TARGET
 
   const [coding, length] = [getField(sent, 'transfer-encoding'), getField(sent, 'content-length')]
   if (coding !== undefined && coding.toLowerCase() !== 'chunked') return BAD_CODING

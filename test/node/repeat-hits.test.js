@@ -1,0 +1,61 @@
+// Hits on one entry share a head for up to a second. No client may be able to tell.
+
+import fc from 'fast-check'
+import { expect, test } from 'vitest'
+import { createCache, memory } from '../../src/index.ts'
+import { cors } from '../../src/policies/index.ts'
+import { manualClock } from '../../src/testing/index.ts'
+import { read } from '../support/client.js'
+import { head, startProxy } from '../support/node-gateway.js'
+
+const PAGE = { cc: 'max-age=60', body: 'tide' }
+
+test('a GET has the Age, ttl and Date that a HEAD has at the same moment', async () => {
+  const pauses = fc.array(fc.oneof(fc.nat(400), fc.constantFrom(1, 999, 1000)), { maxLength: 12 })
+  await fc.assert(
+    fc.asyncProperty(
+      fc.nat(999),
+      fc.nat(999),
+      fc.constantFrom(undefined, 30),
+      pauses,
+      async (start, extra, browserTtl, steps) => {
+        const clock = manualClock(1e12 + start)
+        const cache = createCache({ backend: memory({ clock }), ttl: `${20_000 + extra}ms`, browserTtl })
+        const wrapped = cache.wrap(() => new Response('tide'))
+        const fieldsOf = async (method) => (await read(wrapped(new Request('http://shop.test/', { method })))).headers
+        await fieldsOf('GET')
+        for (const pause of steps) {
+          clock.advance(`${pause}ms`)
+          expect(await fieldsOf('GET')).toEqual(await fieldsOf('HEAD'))
+        }
+      },
+    ),
+    { numRuns: 40 },
+  )
+})
+
+test('each client gets the Connection field that is right for it', async () => {
+  const { origin, wire } = await startProxy({ backend: memory({ clock: manualClock() }) })
+  origin.reply('/a', PAGE)
+  const reply = (request) => wire(request).received(/tide$/)
+  await reply(head('GET /a'))
+  const first = await reply(head('GET /a'))
+  expect(first).toMatch(/X-Cache: HIT.*Connection: keep-alive/s)
+  expect(await reply(head('GET /a'))).toBe(first)
+  for (const closing of [head('GET /a', 'Connection: close'), head('GET /a').replace('1.1', '1.0')]) {
+    expect(await wire(closing).closed).toMatch(/Connection: close\r\n\r\ntide$/)
+  }
+  expect(await wire(head('GET /a').repeat(3)).received(/(tide.*){3}/s)).toBe(first.repeat(3))
+})
+
+test("what a policy adds for one client is not in another's head", async () => {
+  const sites = ['https://a.example', 'https://b.example']
+  const { origin, wire } = await startProxy({
+    backend: memory({ clock: manualClock() }),
+    policies: [cors({ origin: sites })],
+  })
+  origin.reply('/a', PAGE)
+  for (const site of [...sites, ...sites]) {
+    expect(await wire(head('GET /a', `Origin: ${site}`)).received(/tide$/)).toMatch(`Allow-Origin: ${site}\r\n`)
+  }
+})
