@@ -1,7 +1,7 @@
 import type { Backend, PurgeRecord } from '../../backend/ports.ts'
 import { urlOf } from '../../http/address.ts'
 import type { Address } from '../../http/message.ts'
-import { shownPath } from '../../insight/shown-path.ts'
+import { shownPath } from '../../http/shown-path.ts'
 import { ForeshoreError } from '../../support/errors.ts'
 import { SECOND } from '../../support/units.ts'
 import { anchored, type WaitUntil } from '../../support/workers/isolate.ts'

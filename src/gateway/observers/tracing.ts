@@ -3,7 +3,7 @@
 import { type Fields, getField, withoutFields } from '../../http/fields.ts'
 import { nameAndPort } from '../../http/host-pattern.ts'
 import type { Address } from '../../http/message.ts'
-import { shownPath } from '../../insight/shown-path.ts'
+import { shownPath } from '../../http/shown-path.ts'
 import type { TrustTest } from '../forwarding.ts'
 import type { Observer, UpstreamFetch } from '../observer.ts'
 import type { Trail } from '../trail.ts'

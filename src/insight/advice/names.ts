@@ -2,7 +2,7 @@
 
 import { nameMatcher, TRACKING } from '../../cache/query.ts'
 import type { Fields } from '../../http/fields.ts'
-import { looksLikeToken } from '../shown-path.ts'
+import { looksLikeToken } from '../../http/shown-path.ts'
 
 /** In place of a name that may itself be a secret. */
 export const UNNAMED = '*'

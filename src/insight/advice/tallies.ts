@@ -1,4 +1,4 @@
-import { detached, shownPath } from '../shown-path.ts'
+import { detached, shownPath } from '../../http/shown-path.ts'
 import { type Cause, emptyTally, MAX_NAMES, MAX_SAMPLES, type Tally, type Trait } from './evidence.ts'
 
 export const MAX_TALLIES = 512

@@ -1,6 +1,6 @@
+import { shownPath } from '../../http/shown-path.ts'
 import type { Clock } from '../../support/clock.ts'
 import { MINUTE } from '../../support/units.ts'
-import { shownPath } from '../shown-path.ts'
 import type { Miss } from './stats.ts'
 import { type Counts, summed } from './sums.ts'
 

@@ -1,9 +1,9 @@
 // Replies that are stored, but under more keys or variants than they need.
 
 import { unescapeBytes } from '../../../http/address.ts'
+import { looksLikeToken } from '../../../http/shown-path.ts'
 import type { Storable } from '../../../http/storability.ts'
 import { normalisedValue } from '../../../http/vary.ts'
-import { looksLikeToken } from '../../shown-path.ts'
 import { hash } from '../hash.ts'
 import type { Note } from '../ledger.ts'
 import { isMeaningfulParameter, isTrackingParameter, shownName, UNNAMED } from '../names.ts'

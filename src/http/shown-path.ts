@@ -1,4 +1,4 @@
-import { pathOf } from '../http/address.ts'
+import { pathOf } from './address.ts'
 
 const MAX_LENGTH = 200
 /** What a build makes. The hash in its name is no secret, while the name of an image or a download may be. */
