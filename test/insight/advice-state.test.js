@@ -7,7 +7,8 @@ import { parseConfig } from '../../src/config/document.ts'
 import { createGateway, internalsOf } from '../../src/gateway/create-gateway.ts'
 import { shownPath } from '../../src/http/shown-path.ts'
 import { Advisor, adviceFrom } from '../../src/insight/advice/advisor.ts'
-import { Allowance, BodySample } from '../../src/insight/advice/body-sample.ts'
+import { Allowance } from '../../src/insight/advice/allowance.ts'
+import { BodySample } from '../../src/insight/advice/body-sample.ts'
 import { Ledger } from '../../src/insight/advice/ledger.ts'
 import { isHashedAsset } from '../../src/insight/advice/names.ts'
 import { MAX_TALLIES } from '../../src/insight/advice/tallies.ts'
@@ -51,6 +52,20 @@ test('a flood of paths and names stays within bounds, and pushes out no finding'
   expect(findings[0].summary).toContain('cookies _ga')
 })
 
+test('a busy gateway examines a sample of its fetches, and still tells their cost', async () => {
+  const clock = manualClock()
+  const routes = [{ path: '/*', upstream: (c) => c.text('same') }]
+  const gateway = createGateway({ routes, backend: memory({ clock }) })
+  onTestFinished(gateway.close)
+  const advisor = new Advisor()
+  advisor.watch(internalsOf(gateway))
+  for (let n = 1; n <= 3000; n++) {
+    if (n > 2000 && n % 100 === 0) clock.advance('4ms')
+    await (await gateway.fetch(new Request('http://a.test/a'))).text()
+  }
+  expect(advisor.evidence().tallies).toMatchObject([{ cause: 'no-lifetime', same: 1999 + 10, requests: 2999 }])
+})
+
 test('a ledger under a flood still has some of its early notes', () => {
   const ledger = new Ledger()
   const note = { until: 1000, position: 0, serial: 0, mark: 1, digest: 2, formerDigest: 3, storedAt: 4, size: 1 }
@@ -75,7 +90,7 @@ describe('a body that is compared', () => {
   async function sampled(chunks, { fails = false } = {}) {
     const rest = [...chunks]
     const read = async () => rest.shift() ?? (fails ? Promise.reject(new Error('reset')) : undefined)
-    const sample = new BodySample({ status: 200, fields: [], body: { read, cancel() {} } }, 1, new Allowance(), false)
+    const sample = new BodySample({ status: 200, fields: [], body: { read, cancel() {} } }, 1, new Allowance(1), false)
     const got = []
     const reading = (async () => {
       for (let chunk = await sample.reply.body.read(); chunk; chunk = await sample.reply.body.read()) got.push(chunk)
@@ -102,7 +117,7 @@ describe('a body that is compared', () => {
   })
 
   test('is paid for from an allowance that time refills', () => {
-    const allowance = new Allowance()
+    const allowance = new Allowance(2 ** 20)
     allowance.spend(9 * 2 ** 20)
     expect([allowance.has(0), allowance.has(900), allowance.has(1100)]).toEqual([false, false, true])
   })

@@ -8,8 +8,9 @@ import type { Internals } from '../../gateway/create-gateway.ts'
 import type { Observer, RouteView, UpstreamFetch } from '../../gateway/observer.ts'
 import type { Trail } from '../../gateway/trail.ts'
 import { hasField, mediaType } from '../../http/fields.ts'
-import { MINUTE } from '../../support/units.ts'
-import { Allowance, BodySample } from './body-sample.ts'
+import { MB, MINUTE } from '../../support/units.ts'
+import { Allowance } from './allowance.ts'
+import { BodySample } from './body-sample.ts'
 import { checkAsset, checkExpiry, noteStored } from './checks/expiry.ts'
 import { checkObstacles, isSurmountable } from './checks/obstacles.ts'
 import { checkPersonal } from './checks/personal.ts'
@@ -19,7 +20,7 @@ import { randomSalt } from './hash.ts'
 import { Ledger } from './ledger.ts'
 import { credentialField } from './names.ts'
 import { factsOf, mayOverlap } from './routes.ts'
-import { type Memory, Sighting } from './sighting.ts'
+import { type Memory, type Picked, Sighting } from './sighting.ts'
 import { Tallies } from './tallies.ts'
 
 export type { Evidence } from './evidence.ts'
@@ -27,6 +28,9 @@ export { adviceFrom } from './findings.ts'
 
 /** Findings are drawn from this period and the one before. */
 const PERIOD = 30 * MINUTE
+/** Each of these is a few milliseconds of work. */
+const FETCHES_PER_SECOND = 250
+const BYTES_PER_SECOND = MB
 
 class Period {
   readonly startedAt: number
@@ -40,9 +44,12 @@ class Period {
 }
 
 export class Advisor implements Observer {
-  /** The latest fetch of each request that is still in progress. */
-  readonly #fetches = new WeakMap<Trail, BodySample | Sighting>()
-  readonly #allowance = new Allowance()
+  /** The latest fetch of each request that is still in progress, if it was picked. */
+  readonly #fetches = new WeakMap<Trail, Picked | Sighting>()
+  readonly #examinations = new Allowance(FETCHES_PER_SECOND)
+  readonly #reading = new Allowance(BYTES_PER_SECOND)
+  /** The fetches since the last that was picked. */
+  #passedOver = 0
   #routes = new Map<RouteView, RouteFacts>()
   #backend: Backend | undefined
   /** Made at the first fetch, since a Worker may not draw random numbers before a request. */
@@ -84,27 +91,37 @@ export class Advisor implements Observer {
     const { trail, request, reply } = fetch
     this.#fetches.delete(trail)
     const cache = trail.route.settings?.cache
-    if (reply?.status !== 200 || !cache || request.method === 'HEAD') return
-    const isKeyed = cache === true ? request.method === 'GET' : (cache.methods as string[]).includes(request.method)
+    if (!cache || (reply?.status !== 200 && reply?.status !== 304)) return
+    const { method } = request
+    const isKeyed = cache === true ? method === 'GET' : (cache.methods as string[]).includes(method)
+    if (!isKeyed && method !== 'HEAD') return
+    const now = this.#now()
+    if (!this.#examinations.has(now)) {
+      this.#passedOver++
+      return
+    }
+    this.#examinations.spend(1)
     const type = mediaType(reply.fields)
-    if (!isKeyed || type === 'text/event-stream' || !this.#allowance.has(this.#now())) return
+    const isRead = reply.status === 200 && method !== 'HEAD' && type !== 'text/event-stream' && this.#reading.has(now)
     const isSearched =
       type.endsWith('json') && (hasField(request.fields, 'cookie') || credentialField(request.fields) !== undefined)
-    const sample = new BodySample(reply, this.#remembered().salt, this.#allowance, isSearched)
-    fetch.reply = sample.reply
-    this.#fetches.set(trail, sample)
+    const sample = isRead ? new BodySample(reply, this.#remembered().salt, this.#reading, isSearched) : undefined
+    if (sample) fetch.reply = sample.reply
+    this.#fetches.set(trail, { sample, weight: 1 + this.#passedOver })
+    this.#passedOver = 0
   }
 
   judged(judgement: Judgement, trail: Trail): void {
+    const picked = this.#fetches.get(trail)
+    if (!picked || picked instanceof Sighting) return
     const { exchange, renewed, visit } = judgement
     const route = this.#routes.get(trail.route)
     if (!route || exchange.status !== 200 || (exchange.method === 'HEAD' && !renewed)) return
-    const latest = this.#fetches.get(trail)
-    const sample = latest instanceof BodySample ? latest : undefined
+    const { sample } = picked
     const examine = () => {
       // This may run within a read of the body, which must not fail for it.
       try {
-        this.#examine(new Sighting(judgement, sample, route, this.#remembered(), this.#period().tallies), trail)
+        this.#examine(new Sighting(judgement, picked, route, this.#remembered(), this.#period().tallies), trail)
       } catch (error) {
         visit.engine.report(error)
       }

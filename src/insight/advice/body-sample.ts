@@ -2,37 +2,17 @@ import { contentLength, getField } from '../../http/fields.ts'
 import type { Reply } from '../../http/message.ts'
 import { type ByteStream, isStream } from '../../support/bytes.ts'
 import { Checksum } from '../../support/digest.ts'
-import { KB, MB, SECOND } from '../../support/units.ts'
+import { KB } from '../../support/units.ts'
+import type { Allowance } from './allowance.ts'
 import { hash } from './hash.ts'
 
 /** Of a longer body, the rest counts only by its length. */
 const MAX_READ = 256 * KB
 const MAX_SEARCHED = 4 * KB
-/** About two milliseconds of work in each second. */
-const BYTES_PER_SECOND = MB
-const MAX_SAVED = 8 * MB
-/** What following a body costs beside its bytes. */
-const OVERHEAD = KB
 const PERSONAL_MEMBER =
   /"(e_?mail(_?address)?"\s*:\s*"[^"@]{1,64}@|(access|refresh|id|csrf|session)_?token"\s*:\s*"[^"])/i
 
 const decoder = new TextDecoder()
-
-/** Limits the bytes that are read for checksums, so that a busy gateway compares only some of its replies. */
-export class Allowance {
-  #bytes = MAX_SAVED
-  #at = 0
-
-  has(now: number): boolean {
-    this.#bytes = Math.min(MAX_SAVED, this.#bytes + (Math.max(0, now - this.#at) / SECOND) * BYTES_PER_SECOND)
-    this.#at = now
-    return this.#bytes > 0
-  }
-
-  spend(bytes: number): void {
-    this.#bytes -= bytes
-  }
-}
 
 /** A checksum of a reply's body, taken as it goes by to its reader. Nothing is held back or kept. */
 export class BodySample {
@@ -59,7 +39,6 @@ export class BodySample {
     this.#isSearched = isSearched
     this.#declared = contentLength(fields)
     this.reply = isStream(body) ? { ...reply, body: this.#following(body) } : reply
-    allowance.spend(OVERHEAD)
     if (isStream(body)) return
     if (body) this.#add(body)
     this.#end(true)

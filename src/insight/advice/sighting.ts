@@ -19,6 +19,13 @@ export interface Memory {
   readonly stored: Ledger
 }
 
+/** A fetch that is to be examined. */
+export interface Picked {
+  readonly sample: BodySample | undefined
+  /** How many fetches it stands for: itself, and those that a busy gateway passed over before it. */
+  readonly weight: number
+}
+
 /** One fetch of a 200 whose body has ended, with what each of the checks needs to know of it. */
 export class Sighting {
   readonly judgement: Judgement
@@ -32,16 +39,11 @@ export class Sighting {
   readonly fresh: Storable | undefined
   /** A hash of its key. */
   readonly keyId: number
+  readonly #weight: number
   readonly #route: RouteFacts
   readonly #tallies: Tallies
 
-  constructor(
-    judgement: Judgement,
-    sample: BodySample | undefined,
-    route: RouteFacts,
-    memory: Memory,
-    tallies: Tallies,
-  ) {
+  constructor(judgement: Judgement, { sample, weight }: Picked, route: RouteFacts, memory: Memory, tallies: Tallies) {
     const { visit, exchange, verdict, reason } = judgement
     this.judgement = judgement
     this.memory = memory
@@ -51,6 +53,7 @@ export class Sighting {
     this.digest = sample?.digest ?? 0
     this.fresh = verdict.store && !reason && verdict.terms.freshUntil > this.at ? verdict : undefined
     this.keyId = hash(memory.salt, visit.key)
+    this.#weight = weight
     this.#route = route
     this.#tallies = tallies
   }
@@ -118,6 +121,7 @@ export class Sighting {
     const { requestedAt, fields } = this.judgement.exchange
     const length = this.sample?.length ?? contentLength(fields) ?? 0
     const paths = sectionOf(this.#route, path)
-    this.#tallies.add({ route: this.#route.id, paths, path, at, duration: at - requestedAt, length }, charge)
+    const fetched = { route: this.#route.id, paths, path, at, duration: at - requestedAt, length, weight: this.#weight }
+    this.#tallies.add(fetched, charge)
   }
 }

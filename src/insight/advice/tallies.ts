@@ -29,6 +29,7 @@ export interface Fetched {
   readonly at: number
   readonly duration: number
   readonly length: number
+  readonly weight: number
 }
 
 /** The tallies of one period. When it is full, a new one takes the place of one that has counted little. */
@@ -50,16 +51,15 @@ export class Tallies {
     if (likeness !== 'unknown') tally[likeness]++
     for (const name of charge.names ?? []) countName(tally.names, name)
     if (!counts) return
-    tally.count++
-    if (spares === 'request') tally.requests++
-    if (spares === 'request' || spares === 'wait') tally.time += fetched.duration
-    if (spares === 'body') tally.bytes += fetched.length
+    const { weight } = fetched
+    tally.count += weight
+    if (spares === 'request') tally.requests += weight
+    if (spares === 'request' || spares === 'wait') tally.time += weight * fetched.duration
+    if (spares === 'body') tally.bytes += weight * fetched.length
     tally.lifetime = Math.max(tally.lifetime, charge.lifetime ?? 0)
     for (const trait of charge.traits ?? []) if (trait) include(tally.traits, trait)
     if (bucket !== undefined) include(tally.buckets, bucket)
-    // A tally that is all one path would otherwise mask it anew each time.
-    const wantsSample = tally.samples.length < MAX_SAMPLES && (tally.count <= 16 || tally.count % 64 === 0)
-    if (wantsSample) include(tally.samples, shownPath(fetched.path))
+    if (tally.samples.length < MAX_SAMPLES) include(tally.samples, shownPath(fetched.path))
   }
 
   #tallyFor({ route, paths }: Fetched, { cause, subject = '' }: Charge): Tally {
