@@ -68,7 +68,18 @@ test('a busy gateway examines a sample of its fetches, and still tells their cos
 
 test('a ledger under a flood still has some of its early notes', () => {
   const ledger = new Ledger()
-  const note = { until: 1000, position: 0, serial: 0, mark: 1, digest: 2, formerDigest: 3, storedAt: 4, size: 1 }
+  const note = {
+    until: 1000,
+    position: 0,
+    serial: 0,
+    mark: 1,
+    digest: 2,
+    formerDigest: 3,
+    storedAt: 4,
+    size: 1,
+    shape: 5,
+    level: 6,
+  }
   for (let id = 1; id <= 200_000; id++) ledger.set(id, note, 0)
   expect(ledger.freshSize(0)).toBe(16_384)
   const early = times(10_000, (n) => ledger.get(n + 1)).filter(Boolean)
@@ -90,7 +101,7 @@ describe('a body that is compared', () => {
   async function sampled(chunks, { fails = false } = {}) {
     const rest = [...chunks]
     const read = async () => rest.shift() ?? (fails ? Promise.reject(new Error('reset')) : undefined)
-    const sample = new BodySample({ status: 200, fields: [], body: { read, cancel() {} } }, 1, new Allowance(1), false)
+    const sample = new BodySample({ status: 200, fields: [], body: { read, cancel() {} } }, 1, new Allowance(1))
     const got = []
     const reading = (async () => {
       for (let chunk = await sample.reply.body.read(); chunk; chunk = await sample.reply.body.read()) got.push(chunk)

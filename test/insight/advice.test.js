@@ -202,6 +202,35 @@ describe('a cause is named, and its fix raises the hit ratio', () => {
   })
 })
 
+describe.each([
+  ['a counter', (n) => 1000 + n],
+  ['the time', (n) => new Date(Date.UTC(2030, 0, 2, 3, 4, 58) + 170 * n).toISOString()],
+])('%s in the body', (_, stamp) => {
+  const stamped = (more) => (request) => ({ body: `made ${stamp(request.number)}`, ...more })
+  const cc = 'max-age=60'
+
+  test.each([
+    ['query-parameter', { cc }, (n) => `/a?ref=${n}`],
+    ['vary', { cc, headers: { Vary: 'Cookie' } }, (n) => ['/a', { cookie: `visitor=${n}` }]],
+    ['cookie', {}, (n) => ['/a', { cookie: `session=u${n}` }]],
+    ['set-cookie', { headers: { 'Set-Cookie': 'session=a' } }, () => '/a'],
+  ])('does not hide %s', async (cause, reply, request) => {
+    const site = await advised(stamped(reply))
+    await site.send(20, request)
+    expect(only(site, cause).evidence.join()).toContain('numbers that rose')
+  })
+
+  test('calls for a weak ETag, and its risk', async () => {
+    const site = await advised(stamped({ cc }))
+    await site.send(7, () => {
+      site.clock.advance('61s')
+      return '/a'
+    })
+    const [{ header, risk }] = only(site, 'no-validator').fixes
+    expect([header, risk]).toEqual([expect.stringContaining('W/'), expect.stringContaining('old numbers')])
+  })
+})
+
 describe('replies that look personal yet are public', () => {
   const user = ({ headers }) => headers.authorization ?? headers.cookie
   const asUser = (n) => ({ authorization: `Bearer user-${n}` })
@@ -300,6 +329,18 @@ describe('healthy traffic gets no advice', () => {
     ],
     'parameters that matter': [echo(), (n) => `/list?page=${n % 5}&id=${n}&colour=${n % 2}`],
     'a parameter of unknown name that matters': [echo(), (n) => `/list?sku=${n}`],
+    'a parameter that changes only a price': [
+      ({ number }) => ({ cc: 'max-age=60', body: `price ${100 + ((number * 7) % 11)}` }),
+      (n) => `/list?sku=${n}`,
+    ],
+    'a date that is asked for day by day': [
+      ({ url }) => ({ cc: 'max-age=60', body: `${url.split('=')[1]}T00:00:00Z` }),
+      (n) => `/list?day=2030-01-${n + 1}`,
+    ],
+    'members who get their own number': [
+      ({ headers }) => ({ body: `member ${/\d+/.exec(headers.cookie)}` }),
+      (n) => ['/feed', { cookie: `session=u${n}` }],
+    ],
     'pages past the last': [fresh(), (n) => `/list?page=${n}`],
     'signed URLs': [fresh(), (n) => `/file?signature=${n}`],
     'the order of a repeated parameter': [echo(), (n) => `/list?${ORDERS[n % 6].replace(/[abc]/g, 'by')}`],
@@ -345,7 +386,7 @@ describe('healthy traffic gets no advice', () => {
       later('11s', '/a'),
     ],
     'no validator on what always changes': [
-      ({ number }) => ({ cc: 'max-age=10', body: `${number}` }),
+      ({ number }) => ({ cc: 'max-age=10', body: 'x'.repeat(number) }),
       later('11s', '/a'),
     ],
     'files with no hash': [fresh(), (n) => ['/jquery-3.6.0.min.js', '/report-20240101.png', '/app-TopPanel.js'][n % 3]],

@@ -7,7 +7,7 @@ import type { Judgement } from '../../cache/witness.ts'
 import type { Internals } from '../../gateway/create-gateway.ts'
 import type { Observer, RouteView, UpstreamFetch } from '../../gateway/observer.ts'
 import type { Trail } from '../../gateway/trail.ts'
-import { hasField, mediaType } from '../../http/fields.ts'
+import { mediaType } from '../../http/fields.ts'
 import { MB, MINUTE } from '../../support/units.ts'
 import { Allowance } from './allowance.ts'
 import { BodySample } from './body-sample.ts'
@@ -18,7 +18,6 @@ import { checkQuery, checkVary } from './checks/splits.ts'
 import type { Evidence, RouteFacts, Tally } from './evidence.ts'
 import { randomSalt } from './hash.ts'
 import { Ledger } from './ledger.ts'
-import { credentialField } from './names.ts'
 import { factsOf, mayOverlap } from './routes.ts'
 import { type Memory, type Picked, Sighting } from './sighting.ts'
 import { Tallies } from './tallies.ts'
@@ -103,9 +102,7 @@ export class Advisor implements Observer {
     this.#examinations.spend(1)
     const type = mediaType(reply.fields)
     const isRead = reply.status === 200 && method !== 'HEAD' && type !== 'text/event-stream' && this.#reading.has(now)
-    const isSearched =
-      type.endsWith('json') && (hasField(request.fields, 'cookie') || credentialField(request.fields) !== undefined)
-    const sample = isRead ? new BodySample(reply, this.#remembered().salt, this.#reading, isSearched) : undefined
+    const sample = isRead ? new BodySample(reply, this.#remembered().salt, this.#reading) : undefined
     if (sample) fetch.reply = sample.reply
     this.#fetches.set(trail, { sample, weight: 1 + this.#passedOver })
     this.#passedOver = 0

@@ -1,42 +1,46 @@
-import { contentLength, getField } from '../../http/fields.ts'
+import { contentLength, getField, hasField, mediaType } from '../../http/fields.ts'
 import type { Reply } from '../../http/message.ts'
-import { type ByteStream, isStream } from '../../support/bytes.ts'
+import { type ByteStream, concat, isStream } from '../../support/bytes.ts'
 import { Checksum } from '../../support/digest.ts'
 import { KB } from '../../support/units.ts'
 import type { Allowance } from './allowance.ts'
 import { hash } from './hash.ts'
+import { NO_OUTLINE, outlineOf } from './outline.ts'
 
 /** Of a longer body, the rest counts only by its length. */
 const MAX_READ = 256 * KB
-const MAX_SEARCHED = 4 * KB
-const PERSONAL_MEMBER =
-  /"(e_?mail(_?address)?"\s*:\s*"[^"@]{1,64}@|(access|refresh|id|csrf|session)_?token"\s*:\s*"[^"])/i
+/** The longest body that has an outline. */
+const MAX_TEXT = 32 * KB
+/** How many times the work of a checksum it is to read a byte as text. */
+const TEXT_COST = 4
+const TEXTUAL = /^text\/|json$|xml$|javascript$|^$/
 
 const decoder = new TextDecoder()
 
-/** A checksum of a reply's body, taken as it goes by to its reader. Nothing is held back or kept. */
+/** A checksum of a reply's body, taken as it goes by to its reader. Nothing is held back. */
 export class BodySample {
   /** To be used in place of the one given. */
   readonly reply: Reply
   /** 0 until the body has ended, and for one that broke off. */
   digest = 0
   length = 0
-  /** It was searched, and begins with JSON that has a mail address or a token. */
-  looksPersonal = false
+  outline = NO_OUTLINE
+  /** How the body begins, if it is text. It is there only until the listener has heard of the end. */
+  text = ''
   readonly #checksum = new Checksum()
   readonly #seed: number
   readonly #allowance: Allowance
-  readonly #isSearched: boolean
   readonly #declared: number | undefined
+  #beginning: Uint8Array[] | undefined
   #isOver = false
   #onEnd: (() => void) | undefined
 
-  constructor(reply: Reply, salt: number, allowance: Allowance, isSearched: boolean) {
+  constructor(reply: Reply, salt: number, allowance: Allowance) {
     const { body, fields } = reply
     // The one field that commonly differs with a request's while the body does not.
     this.#seed = hash(salt, getField(fields, 'access-control-allow-origin') ?? '')
     this.#allowance = allowance
-    this.#isSearched = isSearched
+    if (TEXTUAL.test(mediaType(fields)) && !hasField(fields, 'content-encoding')) this.#beginning = []
     this.#declared = contentLength(fields)
     this.reply = isStream(body) ? { ...reply, body: this.#following(body) } : reply
     if (isStream(body)) return
@@ -46,8 +50,8 @@ export class BodySample {
 
   /** `listener` must not throw. */
   whenOver(listener: () => void): void {
-    if (this.#isOver) listener()
-    else this.#onEnd = listener
+    this.#onEnd = listener
+    if (this.#isOver) this.#tell()
   }
 
   /** The rest of the body goes by unread. */
@@ -76,8 +80,7 @@ export class BodySample {
   }
 
   #add(chunk: Uint8Array): void {
-    if (this.#isSearched && this.length === 0)
-      this.looksPersonal = PERSONAL_MEMBER.test(decoder.decode(chunk.subarray(0, MAX_SEARCHED)))
+    if (this.length < MAX_TEXT) this.#beginning?.push(chunk.subarray(0, MAX_TEXT - this.length))
     const room = Math.max(0, MAX_READ - this.length)
     this.#checksum.add(chunk.length > room ? chunk.subarray(0, room) : chunk)
     this.#allowance.spend(Math.min(room, chunk.length))
@@ -88,7 +91,22 @@ export class BodySample {
     if (this.#isOver) return
     this.#isOver = true
     if (isWhole) this.digest = hash(this.#seed, `${this.#checksum}${this.length}`)
-    this.#onEnd?.()
+    if (isWhole && this.#beginning) this.#readText(concat(this.#beginning))
+    this.#beginning = undefined
+    this.#tell()
+  }
+
+  #readText(bytes: Uint8Array): void {
+    this.text = decoder.decode(bytes)
+    if (this.length > MAX_TEXT) return
+    this.outline = outlineOf(this.text, this.#seed)
+    this.#allowance.spend(TEXT_COST * this.length)
+  }
+
+  #tell(): void {
+    if (!this.#onEnd) return
+    this.#onEnd()
     this.#onEnd = undefined
+    this.text = ''
   }
 }

@@ -65,10 +65,12 @@ function repeats(tally: Tally): string {
   return `${requests(tally)} went to the origin for a URL that had been fetched in the last ${roughTime(tally.lifetime)}.`
 }
 
-function comparisons({ same, different }: Tally): string[] {
+function comparisons({ same, different, traits }: Tally): string[] {
   if (same + different === 0) return []
-  if (different === 0)
-    return [`The body was the same in ${same === 1 ? 'the one comparison' : `all ${counted(same, 'comparison')}`}.`]
+  const but = traits.includes('rising-numbers') ? ', but for numbers that rose as a counter or a clock does' : ''
+  const all = same === 1 ? 'the one comparison' : `all ${counted(same, 'comparison')}`
+  if (different === 0) return [`The body was the same in ${all}${but}.`]
+  if (but) return [`The body was the same in ${same} of ${counted(same + different, 'comparison')}${but}.`]
   return [`The body differed in ${different} of ${counted(same + different, 'comparison')}.`]
 }
 
@@ -152,8 +154,8 @@ function requestCookie(found: Case): Description {
 
 function noLifetime(found: Case): Description {
   const { tally } = found
-  const changes =
-    tally.different > tally.same ? ' These replies change often: if they must be new each time, send no-store.' : ''
+  const isChanging = tally.different > tally.same || tally.traits.includes('rising-numbers')
+  const changes = isChanging ? ' These replies change often: if they must be new each time, send no-store.' : ''
   const risk = `${SAME_FOR_ALL}, and it may be ${TTL} out of date.${changes}`
   return {
     summary: 'Replies state no lifetime, so every request goes to the origin.',
@@ -257,7 +259,12 @@ function noValidator({ tally }: Case): Description {
     fixes: [
       {
         summary: 'Have the origin send an ETag, and answer If-None-Match with 304.',
-        header: 'ETag: "<a hash of the body>"',
+        ...(tally.traits.includes('rising-numbers')
+          ? {
+              header: 'ETag: W/"<a hash of the body without those numbers>"',
+              risk: 'After a 304 the old numbers are served again, so they must not matter.',
+            }
+          : { header: 'ETag: "<a hash of the body>"' }),
       },
     ],
   }

@@ -25,6 +25,7 @@ export type Trait =
   | 'no-lifetime'
   | 'reordered'
   | 'few-forms'
+  | 'rising-numbers'
   | 'personal-path'
   | 'personal-body'
   | 'differs-by-user'

@@ -1,13 +1,14 @@
 import { HOUR, MINUTE } from '../../support/units.ts'
+import type { Outline } from './outline.ts'
 
 const WAYS = 4
 const SETS = 4096
-const COLUMNS = 10
+const COLUMNS = 12
 /** While a set is full of notes that still matter, one newcomer in this many gets in. */
 const ADMIT_ONE_IN = 8
 
 /** What is remembered of a reply. Hashes and digests are 0 where there is none. */
-export interface Note {
+export interface Note extends Outline {
   /** When it goes stale, or would if it had been stored. */
   readonly until: number
   /** Its place among purges and writes. */
@@ -24,7 +25,7 @@ export interface Note {
 }
 
 /**
- * Notes by hash, in 1.25 MB of numbers. Under pressure it holds a sample: were it to take in every newcomer, a flood
+ * Notes by hash, in 1.5 MB of numbers. Under pressure it holds a sample: were it to take in every newcomer, a flood
  * would leave no note in place for long enough to be found again.
  */
 export class Ledger {
@@ -53,6 +54,8 @@ export class Ledger {
     cells[row + 7] = note.formerDigest
     cells[row + 8] = note.storedAt
     cells[row + 9] = note.size
+    cells[row + 10] = note.shape
+    cells[row + 11] = note.level
   }
 
   delete(id: number): void {
@@ -81,6 +84,8 @@ export class Ledger {
       formerDigest: this.#at(row + 7),
       storedAt: this.#at(row + 8),
       size: this.#at(row + 9),
+      shape: this.#at(row + 10),
+      level: this.#at(row + 11),
     }
   }
 

@@ -7,6 +7,7 @@ import type { BodySample } from './body-sample.ts'
 import type { RouteFacts } from './evidence.ts'
 import { hash } from './hash.ts'
 import type { Ledger, Note } from './ledger.ts'
+import { echoes, hasRisen, NO_OUTLINE } from './outline.ts'
 import { sectionOf } from './routes.ts'
 import type { Charge, Likeness, Tallies } from './tallies.ts'
 
@@ -93,7 +94,11 @@ export class Sighting {
     }
     // So that one change of content is one difference, and not one for each request until the note expires.
     if (this.digest !== 0 && this.digest !== note.digest)
-      imagined.set(id, { ...note, mark, digest: this.digest, formerDigest: note.digest }, this.at)
+      imagined.set(
+        id,
+        { ...note, ...this.sample?.outline, mark, digest: this.digest, formerDigest: note.digest },
+        this.at,
+      )
     return note
   }
 
@@ -108,12 +113,21 @@ export class Sighting {
       formerDigest: 0,
       storedAt: 0,
       size: 0,
+      ...(this.sample?.outline ?? NO_OUTLINE),
     }
   }
 
   likeness({ digest }: Note): Likeness {
     if (digest === 0 || this.digest === 0) return 'unknown'
     return digest === this.digest ? 'same' : 'different'
+  }
+
+  /** As `likeness`, but it allows for a counter or a time. `values` are those of the request's part that is in doubt. */
+  looseLikeness(note: Note, values: readonly string[]): Likeness {
+    const likeness = this.likeness(note)
+    const { sample } = this
+    if (likeness !== 'different' || !sample) return likeness
+    return hasRisen(note, sample.outline) && !echoes(sample.text, values) ? 'risen' : likeness
   }
 
   charge(charge: Charge): void {

@@ -5,7 +5,8 @@ export const MAX_TALLIES = 512
 /** How many are looked at to find the one that has least to say. */
 const CANDIDATES = 8
 
-export type Likeness = 'same' | 'different' | 'unknown'
+/** `risen` is the same but for numbers that went up. */
+export type Likeness = 'same' | 'risen' | 'different' | 'unknown'
 
 /** One fetch's part in a tally. */
 export interface Charge {
@@ -48,7 +49,8 @@ export class Tallies {
     const { counts = true, spares, likeness = 'unknown', bucket } = charge
     const tally = this.#tallyFor(fetched, charge)
     tally.lastAt = fetched.at
-    if (likeness !== 'unknown') tally[likeness]++
+    if (likeness !== 'unknown') tally[likeness === 'different' ? likeness : 'same']++
+    if (likeness === 'risen') include(tally.traits, 'rising-numbers')
     for (const name of charge.names ?? []) countName(tally.names, name)
     if (!counts) return
     const { weight } = fetched

@@ -18,3 +18,7 @@ export function cookiesSet(reply: Fields): Cookie[] {
 export function namesOf(cookies: readonly Cookie[]): string[] {
   return cookies.map(({ name, value }) => shownName(name, value))
 }
+
+export function valuesOf(cookies: readonly Cookie[]): string[] {
+  return cookies.map(({ value }) => value)
+}

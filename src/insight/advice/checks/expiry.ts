@@ -62,7 +62,7 @@ function checkRenewal(sighting: Sighting, { lifetime, terms }: Storable, note: N
   const { requestedAt, receivedAt, fields, method } = exchange
   if (isHashedAsset(sighting.path) && !terms.immutable) return
   if (isRetrieval(method) && !hasValidator(fields) && requestedAt - note.until < DAY) {
-    const likeness = sighting.likeness(note)
+    const likeness = sighting.looseLikeness(note, [])
     sighting.charge({ cause: 'no-validator', counts: likeness !== 'different', spares: 'body', likeness })
   }
 

@@ -7,7 +7,7 @@ import { MINUTE } from '../../../support/units.ts'
 import { hash } from '../hash.ts'
 import { credentialField, isHashedAsset, isPersonalPath, isSessionCookie, isTrackingCookie } from '../names.ts'
 import type { Sighting } from '../sighting.ts'
-import { cookiesSent, cookiesSet, namesOf } from './cookies.ts'
+import { cookiesSent, cookiesSet, namesOf, valuesOf } from './cookies.ts'
 
 /** The lifetime that is suggested for a reply with none, and so the one by which its cost is counted. */
 export const PLAUSIBLE_LIFETIME = MINUTE
@@ -66,7 +66,7 @@ function playAgainst(sighting: Sighting, verdict: Storable): void {
   const isSetting = reason === 'set-cookie'
   const set = isSetting ? cookiesSet(exchange.fields) : []
   const isKnown = visitor === 0 && set.every(({ name }) => isTrackingCookie(name) || (stated && !isSessionCookie(name)))
-  const likeness = sighting.likeness(note)
+  const likeness = sighting.looseLikeness(note, valuesOf([...sent, ...set]))
   const counts = isKnown || likeness !== 'different'
   if (!counts) notePersonal(sighting, sent)
 

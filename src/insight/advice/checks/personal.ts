@@ -2,7 +2,7 @@
 
 import { getField } from '../../../http/fields.ts'
 import type { Storable } from '../../../http/storability.ts'
-import { HOUR } from '../../../support/units.ts'
+import { HOUR, KB } from '../../../support/units.ts'
 import { hash } from '../hash.ts'
 import { credentialField, isPersonalPath, isSessionCookie } from '../names.ts'
 import type { Sighting } from '../sighting.ts'
@@ -10,6 +10,10 @@ import { cookiesSent, cookiesSet, namesOf } from './cookies.ts'
 
 /** The subject for a request that a policy authenticated. Otherwise it is the field that says who is asking. */
 export const IDENTITY_SUBJECT = '(identity)'
+
+const MAX_SEARCHED = 4 * KB
+const PERSONAL_MEMBER =
+  /"(e_?mail(_?address)?"\s*:\s*"[^"@]{1,64}@|(access|refresh|id|csrf|session)_?token"\s*:\s*"[^"])/i
 
 export function checkPersonal(sighting: Sighting): void {
   const { exchange, reason, visit } = sighting.judgement
@@ -67,7 +71,7 @@ function checkAsker(sighting: Sighting, verdict: Storable): void {
   // Content that changes with time does not go back to what this user had, after another has had something else.
   const differsByUser = likeness === 'different' && own !== undefined && sighting.likeness(own) === 'same'
   const hasPersonalPath = isPersonalPath(sighting.path)
-  const hasPersonalBody = sighting.sample?.looksPersonal === true
+  const hasPersonalBody = PERSONAL_MEMBER.test(sighting.sample?.text.slice(0, MAX_SEARCHED) ?? '')
   if (!differsByUser && !hasPersonalPath && !hasPersonalBody) return
   sighting.charge({
     cause: 'personal-but-public',

@@ -8,7 +8,7 @@ import { hash } from '../hash.ts'
 import type { Note } from '../ledger.ts'
 import { isMeaningfulParameter, isTrackingParameter, shownName, UNNAMED } from '../names.ts'
 import type { Sighting } from '../sighting.ts'
-import { cookiesSent, namesOf } from './cookies.ts'
+import { cookiesSent, namesOf, valuesOf } from './cookies.ts'
 
 const MAX_PARAMETERS = 24
 /** Of the parameters of one request, how many are tried as the needless one. */
@@ -20,8 +20,8 @@ export const TRACKING_SUBJECT = '(tracking)'
 interface Query {
   /** For each name other than a tracking one, a hash of its values in order. */
   readonly hashes: Map<string, number>
-  /** The names that can be shown. */
-  readonly named: Set<string>
+  /** The values of those whose names can be shown. */
+  readonly named: Map<string, string[]>
   readonly trackers: string[]
   /** Hashes of the two kinds of parameter, as sent. */
   ordered: number
@@ -29,19 +29,20 @@ interface Query {
 }
 
 function queryOf(text: string, salt: number): Query | undefined {
-  const query: Query = { hashes: new Map(), named: new Set(), trackers: [], ordered: salt, tracked: salt }
+  const query: Query = { hashes: new Map(), named: new Map(), trackers: [], ordered: salt, tracked: salt }
   const pairs = text === '' ? [] : text.split('&', MAX_PARAMETERS + 1)
   if (pairs.length > MAX_PARAMETERS) return undefined
   for (const pair of pairs) {
     const split = pair.indexOf('=')
     const sent = split < 0 ? pair : pair.slice(0, split)
     const name = sent.includes('%') ? unescapeBytes(sent) : sent
-    const shown = shownName(name, pair.slice(sent.length + 1))
+    const value = pair.slice(sent.length + 1)
+    const shown = shownName(name, value)
     if (isTrackingParameter(name)) {
       query.trackers.push(shown)
       query.tracked = hash(query.tracked, pair)
     } else {
-      if (shown !== UNNAMED) query.named.add(name)
+      if (shown !== UNNAMED) query.named.set(name, [...(query.named.get(name) ?? []), value])
       query.hashes.set(name, hash(query.hashes.get(name) ?? salt, pair))
       query.ordered = hash(query.ordered, pair)
     }
@@ -74,7 +75,7 @@ export function checkQuery(sighting: Sighting): void {
 /** The same parameters, but for their order and any tracking ones, have been fetched already. */
 function chargeSpelling(sighting: Sighting, query: Query, note: Note): void {
   const isReordered = Math.floor(note.mark / HALF) !== query.ordered % HALF
-  const likeness = sighting.likeness(note)
+  const likeness = sighting.looseLikeness(note, [])
   if (note.mark % HALF !== query.tracked % HALF) {
     const [subject, names] = [TRACKING_SUBJECT, query.trackers]
     sighting.charge({
@@ -86,7 +87,7 @@ function chargeSpelling(sighting: Sighting, query: Query, note: Note): void {
       traits: [isReordered && 'reordered'],
     })
   } else if (isReordered) {
-    const names = [...query.named]
+    const names = [...query.named.keys()]
     sighting.charge({ cause: 'query-order', names, spares: 'request', likeness })
   }
 }
@@ -96,12 +97,12 @@ function withoutQuery(key: string, extras: number, length: number): string {
 }
 
 function checkParameters(sighting: Sighting, fresh: Storable, { hashes, named }: Query, whole: number): void {
-  const suspects = [...named].filter((name) => !isMeaningfulParameter(name)).slice(0, MAX_SUSPECTS)
+  const suspects = [...named.keys()].filter((name) => !isMeaningfulParameter(name)).slice(0, MAX_SUSPECTS)
   for (const subject of suspects) {
     const own = hashes.get(subject) as number
     const note = sighting.wouldHit(hash(whole - own, subject), own, fresh)
     if (!note || note.mark === own) continue
-    const likeness = sighting.likeness(note)
+    const likeness = sighting.looseLikeness(note, (named.get(subject) ?? []).map(unescapeBytes))
     sighting.charge({
       cause: 'query-parameter',
       subject,
@@ -128,7 +129,8 @@ export function checkVary(sighting: Sighting): void {
     if (!note || note.mark === mark) continue
     // A page for guests and a page for one member are not two forms of the same thing.
     const isOtherForm = subject !== 'cookie' && isFormerForm(sighting, note)
-    const likeness = isOtherForm ? 'same' : sighting.likeness(note)
+    const cookies = subject === 'cookie' ? cookiesSent(fields) : undefined
+    const likeness = isOtherForm ? 'same' : sighting.looseLikeness(note, cookies ? valuesOf(cookies) : [value])
     sighting.charge({
       cause: 'vary',
       subject,
@@ -136,7 +138,7 @@ export function checkVary(sighting: Sighting): void {
       spares: 'request',
       likeness,
       traits: [isOtherForm && 'few-forms'],
-      names: subject === 'cookie' ? namesOf(cookiesSent(fields)) : [],
+      names: namesOf(cookies ?? []),
       // Unsalted, so that processes can pool them. Eight bits say nothing of a value.
       bucket: hash(0, value) % 256,
     })
