@@ -231,6 +231,20 @@ describe.each([
   })
 })
 
+test.each([
+  ['query-order', fresh(), (n) => `/a?${ORDERS[n % 2]}`, '0s'],
+  ['no-validator', page({ cc: 'max-age=1' }), () => '/a', '60ms'],
+  ['no-stale-window', fresh({ cc: 'max-age=1', takes: '300ms' }), () => '/a', '60ms'],
+])('a short burst on one URL shows %s', async (cause, script, request, gap) => {
+  const site = await advised(script)
+  const ratio = await site.send(20, (n) => {
+    site.clock.advance(gap)
+    return request(n)
+  })
+  expect(ratio).toBe(18 / 20)
+  only(site, cause)
+})
+
 describe('replies that look personal yet are public', () => {
   const user = ({ headers }) => headers.authorization ?? headers.cookie
   const asUser = (n) => ({ authorization: `Bearer user-${n}` })

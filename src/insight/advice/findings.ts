@@ -70,6 +70,9 @@ export function adviceFrom(parts: readonly Evidence[]): Advice {
 /** Their subject says how a cookie is known to be needless, which makes no second finding. */
 const COOKIE_CAUSES = ['set-cookie', 'cookie']
 
+/** These cost one fetch in a lifetime however many ask, and one such fetch is no accident. */
+const EVIDENT_CAUSES = ['query-order', 'no-validator', 'no-stale-window']
+
 function needsLikeness({ cause, subject }: Tally): boolean {
   if (cause === 'query-parameter') return subject !== TRACKING_SUBJECT
   return cause === 'vary' ? subject !== 'user-agent' : subject === Grounds.compared
@@ -91,8 +94,10 @@ function isWorthTelling(tallies: readonly Tally[], { requests, hits }: Traffic):
   // Its cost falls on browsers, and one fetch shows it.
   if (cause === 'not-immutable') return requests >= ENOUGH_REQUESTS || count >= MIN_COUNT
   if (cause === 'vary' && buckets.length < MIN_VALUES) return false
-  if (tallies.every((tally) => needsLikeness(tally) || cause === 'no-validator') && same < MIN_COMPARISONS) return false
-  return count >= MIN_COUNT && (count >= hits / 1000 || time >= 10 * SECOND)
+  if (tallies.every(needsLikeness) && same < MIN_COMPARISONS) return false
+  if (cause === 'no-validator' && same === 0) return false
+  const least = EVIDENT_CAUSES.includes(cause) && requests >= ENOUGH_REQUESTS ? 1 : MIN_COUNT
+  return count >= least && (count >= hits / 1000 || time >= 10 * SECOND)
 }
 
 /** A tally for each prefix that deserves a finding, and one for the rest of the route if together they do. */
