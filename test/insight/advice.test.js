@@ -51,6 +51,13 @@ const PLANTED = {
     script: page(),
     request: (n) => [product(n), { cookie: `basket=${n}` }],
   },
+  'one cookie that is always the same, on a route with a lifetime': {
+    cause: 'cookie',
+    names: 'theme',
+    route: { cache: { defaultTtl: '5m' } },
+    script: page(),
+    request: (n) => [product(n), { cookie: 'theme=dark' }],
+  },
   'no lifetime': { cause: 'no-lifetime', script: page(), request: product },
   'no lifetime for this status': {
     cause: 'no-lifetime',
@@ -111,7 +118,7 @@ describe('a cause is named, and its fix raises the hit ratio', () => {
     const finding = only(site, cause)
     expect(finding).toMatchObject({ level: 'advice', route: '/*', paths: '/products/*' })
     expect(finding.summary).toContain(names)
-    expect(finding.fixes.every(({ risk }) => risk)).toBe(true)
+    expect(finding.fixes.every(({ risk, header }) => risk || header === 'Cache-Control: private')).toBe(true)
 
     await site.paste(configOf(finding))
     const ratio = await site.send(24, request)
@@ -308,7 +315,9 @@ describe('replies that look personal yet are public', () => {
       body: `csrf ${number}`,
     }))
     await site.send(12, () => '/form')
-    only(site, 'personal-but-public')
+    expect(causesOf(site)).toEqual(['personal-but-public', 'set-cookie'])
+    const [, finding] = site.findings()
+    expect([configOf(finding), headerOf(finding)]).toEqual([undefined, 'Cache-Control: private'])
   })
 })
 
@@ -330,6 +339,11 @@ describe('healthy traffic gets no advice', () => {
       (n) => ['/feed', member(n)],
     ],
     "one member's reloads": [page(), (n) => ['/feed', { cookie: `session=1; _ga=${n}; last=${n}` }]],
+    'members who each reload a page of their own': [
+      ({ headers }) => ({ body: headers.cookie }),
+      (n) => ['/feed', { cookie: `session=${n < 22 ? 'ann' : 'bob'}` }],
+      { cache: { defaultTtl: '5m' } },
+    ],
     'baskets that are all empty': [page(), (n) => ['/basket', member(n)]],
     'a form with a token': [
       ({ number }) => ({ headers: { 'Set-Cookie': `csrf=${number}` }, body: `${number}` }),
@@ -481,6 +495,14 @@ describe('a suggestion', () => {
     await site.get('/products/1', { cookie: '_ga=1' })
     expect(await site.get('/products/1', { cookie: '_ga=2' })).toMatchObject({ cache: 'HIT', body: 'guest' })
     expect((await site.get('/products/1', { cookie: '_ga=2; session=1' })).body).toBe('member')
+  })
+
+  test("does not drop a session on the strength of one member's reloads", async () => {
+    const site = await advised(page(), { route: { cache: { defaultTtl: '5m' } } })
+    await site.send(12, () => ['/feed', { cookie: 'session=1' }])
+    const finding = only(site, 'cookie')
+    expect(finding.evidence.join()).toContain("one visitor's reloads")
+    expect(configOf(finding)).toBeUndefined()
   })
 
   test('does not drop the cookies of a whole site', async () => {

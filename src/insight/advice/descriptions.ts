@@ -27,6 +27,14 @@ type Description = Pick<Finding, 'summary' | 'evidence' | 'fixes'>
 const TTL = writtenDuration(PLAUSIBLE_LIFETIME)
 const MAX_AGE = `max-age=${PLAUSIBLE_LIFETIME / SECOND}`
 const SAME_FOR_ALL = 'Every visitor then gets the same reply, so it must hold nothing personal'
+const IF_PERSONAL: Fix = {
+  summary: 'If the replies are personal, have the origin say so.',
+  header: 'Cache-Control: private',
+}
+const SESSION_ELSEWHERE: Fix = {
+  summary: 'Have the origin begin a session only on the pages that need one.',
+  risk: `${SAME_FOR_ALL}, such as a CSRF token. These replies were not seen to be alike.`,
+}
 
 export function describe(found: Case): Description {
   return DESCRIPTIONS[found.tally.cause as Exclude<Cause, 'evicted'>](found)
@@ -108,25 +116,30 @@ function setCookie(found: Case): Description {
     key: kept && { cookies: kept },
     risk: `${risk} Those served from the cache do not get the cookie.${kept ? ` ${droppingRisk(kept)}` : ''}`,
   })
+  // Such a body may have the session, or a token that goes with it, in it.
+  const mayBePersonal = namesIn(tally).some(isSessionCookie) && (tally.same === 0 || tally.different > tally.same / 10)
   const lifetime = needsWord ? MAX_AGE : `max-age=${Math.ceil(tally.lifetime / SECOND)}`
   return {
     summary: `Replies are not stored because they set ${called('cookie', tally)}.`,
     evidence: [repeats(tally), ...comparisons(tally), ...(lacksLifetime ? ['They state no lifetime either.'] : [])],
-    fixes: [
-      {
-        summary: 'Have the origin set the cookie only where it is needed, or mark it as the one private part.',
-        header: `Cache-Control: ${lifetime}, private="Set-Cookie"`,
-        risk,
-      },
-      ...(hasCookies && !kept ? [] : [stripping]),
-    ],
+    fixes: mayBePersonal
+      ? [SESSION_ELSEWHERE, IF_PERSONAL]
+      : [
+          {
+            summary: 'Have the origin set the cookie only where it is needed, or mark it as the one private part.',
+            header: `Cache-Control: ${lifetime}, private="Set-Cookie"`,
+            risk,
+          },
+          ...(hasCookies && !kept ? [] : [stripping]),
+        ],
   }
 }
 
 function requestCookie(found: Case): Description {
   const { tally, personal } = found
   const lacksLifetime = tally.traits.includes('no-lifetime')
-  const kept = cookiesToKeep(found)
+  const isOneVisitor = tally.traits.includes('one-visitor')
+  const kept = isOneVisitor && namesIn(tally).some(isSessionCookie) ? undefined : cookiesToKeep(found)
   const dropping = (cookies: string[]) =>
     inConfig(found, {
       summary: `Leave the needless cookies out of these requests${lacksLifetime ? `, and keep the replies for ${TTL}` : ''}.`,
@@ -139,6 +152,7 @@ function requestCookie(found: Case): Description {
     evidence: [
       repeats(tally),
       ...comparisons(tally),
+      ...(isOneVisitor ? ["These were one visitor's reloads, so others may get another body."] : []),
       ...(personal ? [`Some replies here are personal, to requests with ${called('cookie', personal)}.`] : []),
     ],
     fixes: [
@@ -148,6 +162,7 @@ function requestCookie(found: Case): Description {
         risk: `${SAME_FOR_ALL}.`,
       },
       ...(kept ? [dropping(kept)] : []),
+      ...(isOneVisitor ? [IF_PERSONAL] : []),
     ],
   }
 }

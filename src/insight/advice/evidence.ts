@@ -23,6 +23,7 @@ export type Cause =
 export type Trait =
   | 'request-cookie'
   | 'no-lifetime'
+  | 'one-visitor'
   | 'reordered'
   | 'few-forms'
   | 'rising-numbers'

@@ -36,7 +36,16 @@ export function adviceFrom(parts: readonly Evidence[]): Advice {
 
   const isAbout = (cause: Tally['cause']) => (tally: Tally) => tally.cause === cause
   const personal = tallies.filter(isAbout('cookie')).filter(({ subject }) => subject === Grounds.personal)
-  const believed = tallies.filter((tally) => tally.cause !== 'evicted' && tally.count > 0 && !isRefuted(tally))
+  // Reloads are the weakest grounds, so anything else that is known of cookies under the same paths overrules them.
+  const isOverruled = ({ cause, subject, route, paths }: Tally) =>
+    cause === 'cookie' &&
+    subject === Grounds.reloaded &&
+    tallies.some(
+      (each) => each.cause === cause && each.subject !== subject && each.route === route && each.paths === paths,
+    )
+  const believed = tallies.filter(
+    (tally) => tally.cause !== 'evicted' && tally.count > 0 && !isRefuted(tally) && !isOverruled(tally),
+  )
   const findings = grouped(believed, ({ route, cause, subject }) => [
     route,
     cause,
@@ -75,7 +84,7 @@ const EVIDENT_CAUSES = ['query-order', 'no-validator', 'no-stale-window']
 
 function needsLikeness({ cause, subject }: Tally): boolean {
   if (cause === 'query-parameter') return subject !== TRACKING_SUBJECT
-  return cause === 'vary' ? subject !== 'user-agent' : subject === Grounds.compared
+  return cause === 'vary' ? subject !== 'user-agent' : subject === Grounds.compared || subject === Grounds.reloaded
 }
 
 /** Whether the replies that were compared speak against it. */

@@ -18,6 +18,8 @@ export const Grounds = {
   known: 'known',
   /** Only the likeness of the replies can show that. */
   compared: 'compared',
+  /** One visitor's reloads were alike, on a route that was meant to cache them. */
+  reloaded: 'reloaded',
   /** No cause: it has the names of the cookies that must not be dropped. */
   personal: 'personal',
 } as const
@@ -60,29 +62,34 @@ function playAgainst(sighting: Sighting, verdict: Storable): void {
   const note = sighting.wouldHit(sighting.variantId(hash(sighting.keyId, 'obstacle'), verdict.vary), visitor, verdict)
   // A policy may have taken the cookies off, and then no list of them would help.
   if (!note || (hasCookies && sent.length === 0)) return
-  // One visitor's reloads do not show that a page is the same for everyone.
-  if (visitor !== 0 && visitor === note.mark) return
-
   const isSetting = reason === 'set-cookie'
+  const { defaultTtl } = visit.engine.rules
+  const hasDefault = (typeof defaultTtl === 'object' ? defaultTtl[200] : defaultTtl) !== undefined
+  // One visitor's reloads do not show that a page is the same for everyone.
+  const isReload = visitor !== 0 && visitor === note.mark
+  if (isReload && (isSetting || !hasDefault)) return
+
   const set = isSetting ? cookiesSet(exchange.fields) : []
-  const isKnown = visitor === 0 && set.every(({ name }) => isTrackingCookie(name) || (stated && !isSessionCookie(name)))
+  const isKnown = visitor === 0 && (stated || set.every(({ name }) => isTrackingCookie(name)))
   const likeness = sighting.looseLikeness(note, valuesOf([...sent, ...set]))
   const counts = isKnown || likeness !== 'different'
-  if (!counts) notePersonal(sighting, sent)
+  if (!counts && !isReload) notePersonal(sighting, sent)
 
   const cause = isSetting ? 'set-cookie' : hasCookies ? 'cookie' : 'no-lifetime'
   // Such a file can have far more than a plausible lifetime, which is another finding.
   if (cause === 'no-lifetime' && isHashedAsset(sighting.path)) return
-  const { defaultTtl } = visit.engine.rules
-  const hasDefault = (typeof defaultTtl === 'object' ? defaultTtl[200] : defaultTtl) !== undefined
   sighting.charge({
     cause,
-    subject: isKnown ? Grounds.known : Grounds.compared,
+    subject: isKnown ? Grounds.known : isReload ? Grounds.reloaded : Grounds.compared,
     counts,
     spares: 'request',
     likeness,
     lifetime: verdict.lifetime.duration,
-    traits: [hasCookies && 'request-cookie', verdict.lifetime.source === 'default-ttl' && !hasDefault && 'no-lifetime'],
+    traits: [
+      hasCookies && 'request-cookie',
+      isReload && 'one-visitor',
+      verdict.lifetime.source === 'default-ttl' && !hasDefault && 'no-lifetime',
+    ],
     names: counts ? namesOf(isSetting ? set : sent) : [],
   })
 }
