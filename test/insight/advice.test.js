@@ -268,6 +268,14 @@ describe('replies that look personal yet are public', () => {
       (n) => ({ cookie: `session=${n}` }),
       'session',
     ],
+    [
+      'by an address in a page',
+      '/home',
+      (request) => ({ body: `<p>Signed in as ${user(request).slice(8)}@shop.test</p>` }),
+      (n) => ({ cookie: `session=u${n}` }),
+      'session',
+    ],
+    ['by answering Authorization', '/api/data', (request) => ({ body: user(request) }), asUser, 'Authorization'],
   ])('%s come first, and the fix keeps users apart', async (_, path, reply, headersOf, name) => {
     const site = await advised((request) =>
       request.path === path ? { cc: 'public, max-age=60', ...reply(request) } : {},
@@ -293,8 +301,18 @@ describe('replies that look personal yet are public', () => {
     const site = await advised((request) => fresh({ cc: 'public, max-age=5', body: bodyOf(request) })(request))
     await site.send(8, (n) => {
       site.clock.advance('6s')
-      return ['/home', asUser(n % 2)]
+      return ['/home', { cookie: `session=${n % 2}` }]
     })
+    expect(causesOf(site)).toEqual(causes)
+  })
+
+  test.each([
+    ['{"email":"ann@shop.test"}', ['personal-but-public']],
+    ['{"email":"support@shop.test"}', []],
+    ['<p>By ann@shop.test</p>', []],
+  ])('%s, marked public, to a request with no credentials', async (body, causes) => {
+    const site = await advised(fresh({ cc: 'public, max-age=60', body }))
+    await site.get('/a')
     expect(causesOf(site)).toEqual(causes)
   })
 
@@ -351,9 +369,13 @@ describe('healthy traffic gets no advice', () => {
     ],
     'requests with Authorization': [page(), (n) => [product(n), { authorization: 'Bearer a' }]],
     'requests with a key of their own': [page(), (n) => [product(n), { 'x-api-key': 'a' }]],
-    'a public catalogue behind a token': [
+    'a public catalogue that is seen to be the same for every token': [
       fresh({ cc: 'public, max-age=60' }),
-      (n) => [product(n), { authorization: `${n}` }],
+      (n, site) => later('30s', [product(n), { authorization: `${n}` }])(n, site),
+    ],
+    'a page with addresses to write to': [
+      fresh({ body: '<a href="mailto:ann@shop.test">Ann</a>, info@shop.test <img src="logo@2x.png">' }),
+      (n) => ['/about', member(n)],
     ],
     'parameters that matter': [echo(), (n) => `/list?page=${n % 5}&id=${n}&colour=${n % 2}`],
     'a parameter of unknown name that matters': [echo(), (n) => `/list?sku=${n}`],

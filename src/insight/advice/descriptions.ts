@@ -8,7 +8,7 @@ import type { Fix } from '../fix.ts'
 import type { Finding } from './advice.ts'
 import { staleWindowFor } from './checks/expiry.ts'
 import { PLAUSIBLE_LIFETIME } from './checks/obstacles.ts'
-import { IDENTITY_SUBJECT } from './checks/personal.ts'
+import { ANONYMOUS_SUBJECT, AUTHORIZED_SUBJECT, IDENTITY_SUBJECT } from './checks/personal.ts'
 import { TRACKING_SUBJECT } from './checks/splits.ts'
 import type { Cause, RouteFacts, Tally, Trait } from './evidence.ts'
 import { isSessionCookie, UNNAMED } from './names.ts'
@@ -368,16 +368,24 @@ const SIGNS: Partial<Record<Trait, string>> = {
 
 function publicPage(found: Case): Description {
   const { tally, route } = found
+  const evidence = [
+    ...tally.traits.flatMap((trait) => SIGNS[trait] ?? []),
+    `${counted(tally.count, 'such reply was', 'such replies were')} open to any client for up to ${roughTime(tally.lifetime)}.`,
+  ]
+  if (tally.subject === ANONYMOUS_SUBJECT)
+    return { summary: 'Replies look personal, yet are stored for everyone.', evidence, fixes: [MARK_PRIVATE] }
+
   const isIdentity = tally.subject === IDENTITY_SUBJECT
-  const credential = tally.subject === 'cookie' ? called('cookie', tally) : fieldName(tally.subject)
-  const apart = isIdentity ? { cache: { perUser: true } } : { key: { headers: [tally.subject] } }
+  const field = tally.subject === AUTHORIZED_SUBJECT ? 'authorization' : tally.subject
+  const credential = field === 'cookie' ? called('cookie', tally) : fieldName(field)
+  const apart = isIdentity ? { cache: { perUser: true } } : { key: { headers: [field] } }
   const separating = inConfig(found, { summary: "Keep each user's replies apart in this cache.", ...apart })
   return {
-    summary: `Replies to ${isIdentity ? 'authenticated requests' : `requests with ${credential}`} look personal, yet are stored for everyone.`,
-    evidence: [
-      ...tally.traits.flatMap((trait) => SIGNS[trait] ?? []),
-      `${counted(tally.count, 'such reply was', 'such replies were')} open to any client for up to ${roughTime(tally.lifetime)}.`,
-    ],
+    summary:
+      tally.subject === AUTHORIZED_SUBJECT
+        ? 'Replies to requests with Authorization are stored for everyone, even for clients that have none.'
+        : `Replies to ${isIdentity ? 'authenticated requests' : `requests with ${credential}`} look personal, yet are stored for everyone.`,
+    evidence,
     fixes: route.hasKeyFunction ? [MARK_PRIVATE] : [MARK_PRIVATE, separating],
   }
 }
