@@ -383,6 +383,14 @@ describe('healthy traffic gets no advice', () => {
       ({ number }) => ({ cc: 'max-age=60', body: `price ${100 + ((number * 7) % 11)}` }),
       (n) => `/list?sku=${n}`,
     ],
+    'an id that is joined to the date': [
+      ({ url }) => ({ cc: 'max-age=60', body: `${url.split('=')[1]}-2030-01-02` }),
+      (n) => `/list?sku=${n}`,
+    ],
+    'a name that runs into a number': [
+      ({ url, number }) => ({ cc: 'max-age=60', body: `${url}${1000 + number}` }),
+      (n) => `/list?colour=c${n}`,
+    ],
     'a date that is asked for day by day': [
       ({ url }) => ({ cc: 'max-age=60', body: `${url.split('=')[1]}T00:00:00Z` }),
       (n) => `/list?day=2030-01-${n + 1}`,

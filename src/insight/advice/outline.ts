@@ -2,9 +2,8 @@
 
 import { hash } from './hash.ts'
 
-/** With its parts, so that a time of day rises as one number. */
-const NUMBER = /\d+(?:[-:.]\d+)*/g
-const SEPARATOR = /[-:.]/
+/** A date or a time is one number: it rises as a whole, and its parts would match small ids by chance. */
+const NUMBER = /\d{4}-\d\d-\d\d|\d\d:\d\d:\d\d(?:\.\d+)?|\d+/g
 const ZERO = 48
 
 /** A text with its numbers set apart. */
@@ -37,16 +36,16 @@ export function hasRisen(before: Outline, after: Outline): boolean {
   return after.shape !== 0 && after.shape === before.shape && ((after.level - before.level) | 0) > 0
 }
 
-/** Whether the numbers of any of `values` are all in `text`, as an id in a request is in the reply to it. */
+/** Whether any of `values`, or all of its numbers, are in `text`, as an id in a request is in the reply to it. */
 export function echoes(text: string, values: readonly string[]): boolean {
   const found = new Set(numbersIn(text))
-  return values.map(numbersIn).some((numbers) => numbers.length > 0 && numbers.every((each) => found.has(each)))
+  return values.some((value) => {
+    const numbers = numbersIn(value)
+    if (numbers.length === 0) return false
+    return numbers.every((each) => found.has(each)) || (/\D/.test(value) && text.includes(value))
+  })
 }
 
-/** A date or a time stays whole, since its parts would match small ids by chance. */
 function numbersIn(text: string): string[] {
-  return (text.match(NUMBER) ?? []).flatMap((number) => {
-    const parts = number.split(SEPARATOR)
-    return (parts.length > 2 ? [number] : parts).map((part) => part.replace(/^0+(?=\d)/, ''))
-  })
+  return (text.match(NUMBER) ?? []).map((number) => number.replace(/^0+(?=\d)/, ''))
 }
