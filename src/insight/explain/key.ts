@@ -1,7 +1,7 @@
 import { pathOf } from '../../http/address.ts'
 import { getField } from '../../http/fields.ts'
 import type { Address } from '../../http/message.ts'
-import { shownPath } from '../shown-path.ts'
+import { shownPath } from '../../http/shown-path.ts'
 import type { Explanation } from './explanation.ts'
 import type { Rehearsal } from './rehearsal.ts'
 import { clipped, cookieNames, HIDDEN, isHarmless, parameterName, parametersOf, shownValue } from './secrets.ts'

@@ -2,7 +2,7 @@
 
 import { pathOf } from '../../http/address.ts'
 import { type Fields, fieldLines } from '../../http/fields.ts'
-import { shownPath } from '../shown-path.ts'
+import { shownPath } from '../../http/shown-path.ts'
 
 export const HIDDEN = '(hidden)'
 const MAX_SHOWN = 500
