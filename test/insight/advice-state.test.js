@@ -79,6 +79,7 @@ test('a ledger under a flood still has some of its early notes', () => {
     size: 1,
     shape: 5,
     level: 6,
+    duration: 7,
   }
   for (let id = 1; id <= 200_000; id++) ledger.set(id, note, 0)
   expect(ledger.freshSize(0)).toBe(16_384)

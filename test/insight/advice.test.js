@@ -439,6 +439,10 @@ describe('healthy traffic gets no advice', () => {
     'an origin that fails': [page({ status: 503 }), product],
     'an origin that resets': [() => ({ reset: true }), product],
     'a quick origin with no stale window': [fresh({ cc: 'max-age=10' }), later('11s', '/a')],
+    'a quick origin with one hiccup': [
+      (request) => fresh({ cc: 'max-age=10', takes: request.number === 9 ? '1s' : '5ms' })(request),
+      later('11s', '/a'),
+    ],
     'a slow origin that forbids stale replies': [
       fresh({ cc: 'max-age=10, must-revalidate', takes: '1s' }),
       later('11s', '/a'),

@@ -3,7 +3,7 @@ import type { Outline } from './outline.ts'
 
 const WAYS = 4
 const SETS = 4096
-const COLUMNS = 12
+const COLUMNS = 13
 /** While a set is full of notes that still matter, one newcomer in this many gets in. */
 const ADMIT_ONE_IN = 8
 
@@ -22,10 +22,12 @@ export interface Note extends Outline {
   /** For a stored reply, when it was stored, on the clock of `performance.now`. */
   readonly storedAt: number
   readonly size: number
+  /** In milliseconds, to the head of the reply. */
+  readonly duration: number
 }
 
 /**
- * Notes by hash, in 1.5 MB of numbers. Under pressure it holds a sample: were it to take in every newcomer, a flood
+ * Notes by hash, in 1.6 MB of numbers. Under pressure it holds a sample: were it to take in every newcomer, a flood
  * would leave no note in place for long enough to be found again.
  */
 export class Ledger {
@@ -56,6 +58,7 @@ export class Ledger {
     cells[row + 9] = note.size
     cells[row + 10] = note.shape
     cells[row + 11] = note.level
+    cells[row + 12] = note.duration
   }
 
   delete(id: number): void {
@@ -86,6 +89,7 @@ export class Ledger {
       size: this.#at(row + 9),
       shape: this.#at(row + 10),
       level: this.#at(row + 11),
+      duration: this.#at(row + 12),
     }
   }
 

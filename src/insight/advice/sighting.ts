@@ -113,6 +113,7 @@ export class Sighting {
       formerDigest: 0,
       storedAt: 0,
       size: 0,
+      duration: this.at - this.judgement.exchange.requestedAt,
       ...(this.sample?.outline ?? NO_OUTLINE),
     }
   }

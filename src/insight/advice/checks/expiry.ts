@@ -67,7 +67,9 @@ function checkRenewal(sighting: Sighting, { lifetime, terms }: Storable, note: N
   }
 
   const window = staleWindowFor(lifetime.duration)
-  const hasWaited = plan.mode !== 'background' && receivedAt - requestedAt >= SLOW && requestedAt - note.until < window
+  // One slow fetch may be a hiccup.
+  const isSlow = Math.min(receivedAt - requestedAt, note.duration) >= SLOW
+  const hasWaited = plan.mode !== 'background' && isSlow && requestedAt - note.until < window
   if (!hasWaited || terms.staleWhileRevalidate > 0 || visit.engine.rules.staleWhileRevalidate !== undefined) return
   // An origin that forbids stale replies means it.
   if (sighting.freshUnder({ staleWhileRevalidate: window })?.terms.staleWhileRevalidate)
