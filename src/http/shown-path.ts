@@ -3,6 +3,8 @@ import { pathOf } from './address.ts'
 const MAX_LENGTH = 200
 /** What a build makes. The hash in its name is no secret, while the name of an image or a download may be. */
 const BUILT_FILE = /^[\w.~-]+\.(m?js|css|map|wasm|woff2?|ttf|otf)$/i
+/** Most paths have only short segments, in which nothing can hide. */
+const PLAIN = /^(?:\/[\w.~-]{0,15}){1,12}$/
 const ENDING = /\.[a-z][a-z\d]{1,4}$/i
 const LONG_RUN = /[a-z\d]{16,}/gi
 const UUID = /[\da-f]{8}(-[\da-f]{4}){3}/i
@@ -14,6 +16,7 @@ const ADDRESS = /@[^.]+\.(?!(png|jpe?g|webp|avif)$)[a-z]/i
  */
 export function shownPath(target: string): string {
   const whole = pathOf(target)
+  if (PLAIN.test(whole)) return detached(whole)
   const segments = whole.slice(0, 4 * MAX_LENGTH).split('/')
   // What is left of a token might not look like one.
   if (whole.length > 4 * MAX_LENGTH) segments[segments.length - 1] = '...'
