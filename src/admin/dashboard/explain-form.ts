@@ -5,7 +5,7 @@ import { explanation } from './explanation.ts'
 import { empty } from './parts.ts'
 
 /** The gateway may have to ask the origin, which by default has 30 seconds to answer. */
-const DEADLINE = 40_000
+const DEADLINE = 45_000
 
 export function startExplain(client: Client): void {
   const [form, field] = [byId<HTMLFormElement>('explain-form'), byId<HTMLInputElement>('explain-url')]
