@@ -1,0 +1,67 @@
+import { execFileSync } from 'node:child_process'
+import { readFileSync } from 'node:fs'
+import { join } from 'node:path'
+import { vi } from 'vitest'
+import { main } from '../../src/cli/main.ts'
+import { faultsIn, ROOT } from './pages.js'
+
+const PARSED = vi.hoisted(() => new Error('The flags were accepted'))
+
+// Each command begins by parsing its flags. It is stopped there, so that nothing is served, purged or written.
+vi.mock('../../src/cli/command.ts', async (original) => {
+  const real = await original()
+  return {
+    ...real,
+    parseFlags(...args) {
+      real.parseFlags(...args)
+      throw PARSED
+    },
+  }
+})
+
+const { scripts } = JSON.parse(readFileSync(join(ROOT, 'package.json'), 'utf8'))
+const PROGRAM = /(^|\/)foreshore(\.js)?$/
+
+/** The words of each simple command. Quotes are left on, since no name of a command or a flag needs them. */
+function commandsIn(script) {
+  const commands = [[]]
+  for (const [word] of script.replaceAll('\\\n', ' ').matchAll(/#.*|[\n;|&<>]+|(?:'[^']*'|"[^"]*"|[^\s;|&<>])+/g)) {
+    if (/^[#\n;|&<>]/.test(word)) commands.push([])
+    else commands.at(-1).push(word)
+  }
+  return commands
+}
+
+/** What follows the program, whatever launches it. A user and a directory have the same name. */
+function argumentsOf(words) {
+  const start = words.findIndex((word, index) => PROGRAM.test(word) && !['-u', '--prefix'].includes(words[index - 1]))
+  return start < 0 ? [] : words.slice(start + 1)
+}
+
+async function checkArguments(args) {
+  const printed = vi.spyOn(console, 'error').mockImplementation(() => {})
+  try {
+    if ((await main(args)) !== 0) throw new Error(printed.mock.calls.join())
+  } catch (error) {
+    if (error !== PARSED) throw error
+  } finally {
+    printed.mockRestore()
+  }
+}
+
+/** Every `foreshore` command and flag must exist, and so must every script of `npm run`. */
+export function commandFaults(pieces) {
+  return faultsIn(pieces, async ({ text }) => {
+    for (const words of commandsIn(text)) {
+      const [program, verb, script] = words
+      if (program === 'npm' && verb === 'run' && script && !Object.hasOwn(scripts, script))
+        throw new Error(`package.json has no script ${script}`)
+      const args = argumentsOf(words)
+      if (args.length > 0) await checkArguments(args)
+    }
+  })
+}
+
+export function shellFaults(blocks) {
+  return faultsIn(blocks, ({ text }) => execFileSync('sh', ['-n'], { input: text, stdio: 'pipe', timeout: 5000 }))
+}
