@@ -6,6 +6,9 @@ import { MB } from '../support/units.ts'
 /** The sitemap protocol's limit, before and after unpacking. */
 export const MAX_DOCUMENT = 50 * MB
 
+/** Twice the URLs that a run may have, to leave room for comments. */
+const MAX_LINES = 1_000_000
+
 export function unreadable(message: string): ForeshoreError {
   return new ForeshoreError('invalid-warm', message)
 }
@@ -16,6 +19,15 @@ export async function textOf(bytes: Uint8Array): Promise<string> {
   // Twice, because a server may compress a .gz file again.
   for (let layer = 0; layer < 2 && plain[0] === 0x1f && plain[1] === 0x8b; layer++) plain = await unpacked(plain)
   return decodeText(plain, unreadable)
+}
+
+/** Those that are not empty. They are counted, since a short line takes many times its size in memory. */
+export function linesOf(text: string): string[] {
+  const lines: string[] = []
+  for (const [line] of text.matchAll(/[^\r\n]+/g)) {
+    if (lines.push(line) > MAX_LINES) throw unreadable(`it has more than ${MAX_LINES} lines`)
+  }
+  return lines
 }
 
 async function unpacked(bytes: Uint8Array): Promise<Uint8Array> {

@@ -1,5 +1,8 @@
 import { Parser } from 'htmlparser2'
-import { unreadable } from './document.ts'
+import { linesOf, unreadable } from './document.ts'
+
+/** The names of the open elements are read again at each tag. */
+const MAX_NAME = 256
 
 export interface Listing {
   readonly urls: string[]
@@ -10,7 +13,7 @@ export interface Listing {
 /** Reads a sitemap or a sitemap index (sitemaps.org), in XML or as a URL on each line. */
 export function parseSitemap(text: string): Listing {
   if (!text.trimStart().startsWith('<')) {
-    return { urls: text.split(/[\r\n]+/).flatMap((line) => line.trim().replace(/^#.*/, '') || []), sitemaps: [] }
+    return { urls: linesOf(text).flatMap((line) => line.trim().replace(/^#.*/, '') || []), sitemaps: [] }
   }
   const listing: Listing = { urls: [], sitemaps: [] }
   const lists = new Map(
@@ -26,6 +29,7 @@ export function parseSitemap(text: string): Listing {
     {
       onopentag(name) {
         if (open.length > 32) throw unreadable('it is nested too deeply to be a sitemap')
+        if (name.length > MAX_NAME) throw unreadable('it has an element whose name is too long')
         // The protocol's own elements have the root's prefix. Those of extensions, such as image:loc, do not.
         root ??= name
         open.push(name.replace(root.slice(0, root.indexOf(':') + 1), ''))

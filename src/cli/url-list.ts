@@ -1,11 +1,13 @@
 import { parse } from 'csv-parse/sync'
-import { textOf, unreadable } from '../admin/document.ts'
+import { linesOf, textOf, unreadable } from '../admin/document.ts'
 import { type Listing, parseSitemap } from '../admin/sitemap.ts'
 
 const DELIMITERS = ['\t', ';', ',', '|']
+/** How many are searched for the one with the URLs. */
+const MAX_COLUMNS = 1000
 const COLUMN_NAMES = /^((page|product|landing)[ _-]?)?(urls?|loc|address|links?|paths?|pages?)$/i
 /** A quoted cell. A quote anywhere else is an ordinary character. */
-const QUOTED = /(?<=^|[\t;,|] *)"(?:[^"]|"")*"(?= *(?:[\t;,|]|$))/gm
+const QUOTED = /"(?<=(?:^|[\t;,|] *)")[^"]*(?:""[^"]*)*"(?= *(?:[\t;,|]|$))/gm
 
 const isUrl = (cell = '') => /^(https?:\/\/|\/)/i.test(cell)
 
@@ -18,10 +20,8 @@ export async function parseUrlList(bytes: Uint8Array, fileName: string): Promise
   const text = (await textOf(bytes)).replace(/\r\n?/g, '\n').replaceAll('\uFEFF', '').replaceAll('\x1a', '')
   if (text.trimStart().startsWith('<')) return parseSitemap(text)
 
-  const lines = text
-    .replace(QUOTED, (cell) => cell.replaceAll('\n', ' '))
-    .split('\n')
-    .map((line) => line.replace(/^ +| +$/g, ''))
+  const lines = linesOf(text.replace(QUOTED, (cell) => cell.replaceAll('\n', ' ')))
+    .map((line) => line.replace(/^ +|(?<! ) +$/g, ''))
     // A first cell such as `#1` is a number, not a comment.
     .filter((line) => line.trim() !== '' && !/^("?#(?!\w*"?[\t;,|])|sep=.$)/i.test(line))
   const rows = rowsOf(lines, delimiterOf(lines, /\.[ct]sv(\.gz)?$/i.test(fileName)))
@@ -29,9 +29,10 @@ export async function parseUrlList(bytes: Uint8Array, fileName: string): Promise
   const first = rows.findIndex((row) => row.some((cell) => isUrl(cell)))
   if (first === -1) throw unreadable('it has no URL or path; each must begin with http://, https:// or /')
   const column = columnOf(rows, first)
-  const cells = rows.map((row) => (row[column] ?? '').replace(/\s+#.*/, ''))
+  const cells = rows.map((row) => (row[column] ?? '').replace(/(?<!\s)\s+#.*/, ''))
   // Above the first URL, only what looks like a mistyped one is kept.
-  const isKept = (cell: string, index: number) => (index < first ? /^\S+[./]\S+$/.test(cell) : !COLUMN_NAMES.test(cell))
+  const isKept = (cell: string, index: number) =>
+    index < first ? /^(?=\S+$).+[./]./.test(cell) : !COLUMN_NAMES.test(cell)
   return { urls: cells.filter((cell, index) => cell !== '' && isKept(cell, index)), sitemaps: [] }
 }
 
@@ -71,9 +72,10 @@ function rowsOf(lines: readonly string[], delimiter: string | undefined): string
 /** The column that a header calls a URL, or else the one with the most. A tie is not guessed at. */
 function columnOf(rows: readonly string[][], first: number): number {
   const urlsIn = (column: number) => rows.filter((row) => isUrl(row[column])).length
-  const named = rows[first - 1]?.findIndex((name, column) => COLUMN_NAMES.test(name) && urlsIn(column) > 0) ?? -1
+  const header = rows[first - 1]?.slice(0, MAX_COLUMNS)
+  const named = header?.findIndex((name, column) => COLUMN_NAMES.test(name) && urlsIn(column) > 0) ?? -1
   if (named !== -1) return named
-  const counts = (rows[first] as string[]).slice(0, 1000).map((_, column) => urlsIn(column))
+  const counts = (rows[first] as string[]).slice(0, MAX_COLUMNS).map((_, column) => urlsIn(column))
   const most = Math.max(...counts)
   if (counts.indexOf(most) === counts.lastIndexOf(most)) return counts.indexOf(most)
   throw unreadable('more than one column has URLs; give the right one the header "url"')

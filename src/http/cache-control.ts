@@ -91,8 +91,10 @@ export function toReplyDirectives(list: readonly Directive[]): ReplyDirectives {
       case 'private':
       case 'no-cache': {
         const names = qualifiedNames(argument)
-        if (names) found.unsharedFields = [...(found.unsharedFields ?? []), ...names]
-        else found[name === 'private' ? 'private' : 'noCache'] = true
+        if (names) {
+          found.unsharedFields ??= []
+          found.unsharedFields.push(...names)
+        } else found[name === 'private' ? 'private' : 'noCache'] = true
         break
       }
       case 'stale-while-revalidate':

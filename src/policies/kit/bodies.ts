@@ -103,6 +103,14 @@ export async function wholeBody(body: Body, limit = MAX_REWRITTEN): Promise<Uint
   throw cannotCompose(`A body is larger than the ${Math.ceil(limit / MB)} MB that a policy may read`)
 }
 
+function textIn(charset: string | undefined, bytes: Uint8Array): string {
+  try {
+    return new TextDecoder(charset).decode(bytes)
+  } catch (cause) {
+    throw cannotCompose('A reply is in a charset that cannot be read', cause)
+  }
+}
+
 /** For policies that turn one text into another. */
 export function asText(
   change: (text: string, reply: Reply) => string | Promise<string>,
@@ -112,7 +120,7 @@ export function asText(
     const charset = /charset="?([\w-]+)/i.exec(getField(reply.fields, 'content-type') ?? '')?.[1]
     const fields = withField(reply.fields, 'Content-Type', type ?? `${mediaType(reply.fields)}; charset=utf-8`)
     if (reply.body === null) return { ...reply, fields }
-    const text = new TextDecoder(charset).decode(await wholeBody(reply.body))
+    const text = textIn(charset, await wholeBody(reply.body))
     return { ...reply, fields, body: new TextEncoder().encode(await change(text, reply)) }
   }
 }

@@ -5,7 +5,23 @@ import { cannotCompose } from './bodies.ts'
 
 const STRING_OR_NUMBER = /"[^"\\]*(?:\\.[^"\\]*)*"|-?\d[\d.eE+-]*/g
 
+/** JSON.parse takes any depth, but whatever walks its result would run out of stack. */
+const MAX_DEPTH = 256
+
+function isTooDeep(text: string): boolean {
+  for (let i = 0, depth = 0, isQuoted = false; i < text.length; i++) {
+    const char = text[i]
+    if (char === '\\') i++
+    else if (char === '"') isQuoted = !isQuoted
+    else if (isQuoted) continue
+    else if (char === ']' || char === '}') depth--
+    else if ((char === '[' || char === '{') && ++depth > MAX_DEPTH) return true
+  }
+  return false
+}
+
 export function parseExact(text: string): unknown {
+  if (isTooDeep(text)) throw cannotCompose(`A reply has JSON that is nested more than ${MAX_DEPTH} deep`)
   try {
     const plain = JSON.parse(text)
     if (!/\d{16}/.test(text)) return plain

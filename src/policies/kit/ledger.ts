@@ -1,3 +1,4 @@
+import * as v from 'valibot'
 import { BoundedMap } from '../../backend/memory/bounded-map.ts'
 import type { Backend, Store } from '../../backend/ports.ts'
 import { Reach } from '../../backend/reach.ts'
@@ -22,6 +23,14 @@ export interface Recorded {
   readonly fields: Fields
   readonly body: Uint8Array
 }
+
+const headSchema = v.object({
+  format: v.literal(FORMAT),
+  until: v.number(),
+  fingerprint: v.string(),
+  status: v.number(),
+  fields: v.array(v.string()),
+})
 
 const ledgers = new WeakMap<Backend, Ledger>()
 
@@ -75,8 +84,12 @@ export class Ledger {
     if (!bytes || !rest || textOf(bytes.subarray(0, CHECKSUM_LENGTH)) !== String(new Checksum().add(rest)))
       return undefined
     const split = rest.indexOf(10)
-    const { format, until, ...head } = JSON.parse(textOf(rest.subarray(0, split)))
-    return format === FORMAT && until > this.#backend.clock.now() ? { ...head, body: rest.slice(split + 1) } : undefined
+    try {
+      const { format: _, until, ...head } = v.parse(headSchema, JSON.parse(textOf(rest.subarray(0, split))))
+      return until > this.#backend.clock.now() ? { ...head, body: rest.slice(split + 1) } : undefined
+    } catch {
+      return undefined
+    }
   }
 
   #count(key: string, window: number, cost: number) {

@@ -123,5 +123,5 @@ export function fieldText(value: unknown): string {
   const isFlat = Array.isArray(value) && value.every((item) => typeof item === 'string' && !item.includes(','))
   const text = typeof value === 'string' ? value : isFlat ? value.join(',') : JSON.stringify(value)
   // The percent sign and spaces at the ends are escaped too, so that two values never become one.
-  return text.replace(/\p{Cs}/gu, '\uFFFD').replace(/[^ -$&-~]+|^ +| +$/g, encodeURIComponent)
+  return text.replace(/\p{Cs}/gu, '\uFFFD').replace(/[^ -$&-~]+|^ +|(?<! ) +$/g, encodeURIComponent)
 }
