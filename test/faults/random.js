@@ -5,5 +5,6 @@ export function seeded(seed) {
     state = (Math.imul(state, 1664525) + 1013904223) >>> 0
     return state / 2 ** 32
   }
-  return { chance: (odds) => random() < odds, pick: (choices) => choices[Math.floor(random() * choices.length)] }
+  const below = (bound) => Math.floor(random() * bound)
+  return { chance: (odds) => random() < odds, pick: (choices) => choices[below(choices.length)], below }
 }

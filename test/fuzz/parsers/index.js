@@ -1,0 +1,10 @@
+// They run from dist/, in a process of their own.
+
+import { documents } from './documents.js'
+import { exchanges } from './exchanges.js'
+import { fields } from './fields.js'
+import { settings } from './settings.js'
+import { stored } from './stored.js'
+import { targets } from './targets.js'
+
+export const parsers = { ...fields, ...targets, ...documents, ...stored, ...settings, ...exchanges }
