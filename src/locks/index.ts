@@ -9,11 +9,23 @@ import { type Locks, locksOver } from './locks.ts'
 import { serviceUrl } from './options.ts'
 import { TableService } from './table-service.ts'
 
-export { ForeshoreError } from '../support/errors.ts'
+export { type ErrorCode, ForeshoreError } from '../support/errors.ts'
 export type { Lock } from './lock.ts'
 export type { Locks } from './locks.ts'
 export type { AcquireOptions } from './options.ts'
 export type { LockStatus } from './service.ts'
+
+export interface LocksOptions {
+  /** Default `memory()`. */
+  backend?: Backend
+}
+
+export interface ConnectLocksOptions {
+  /** That of the admin listener. */
+  url: string
+  /** The lock token or the admin token. It may come straight from the environment: `undefined` is refused. */
+  token: string | undefined
+}
 
 const createSchema = options({ backend: v.optional(backendSchema) })
 const connectSchema = options({
@@ -28,7 +40,7 @@ const connectSchema = options({
  * const locks = createLocks({ backend: redis({ url }) })
  * await locks.withLock('invoices', { wait: '10s' }, ({ fencingToken, signal }) => send({ fencingToken, signal }))
  */
-export function createLocks(locksOptions: { backend?: Backend } = {}): Locks {
+export function createLocks(locksOptions: LocksOptions = {}): Locks {
   const { backend = byDefault(memory()) } = check(createSchema, locksOptions, { root: 'createLocks' })
   return locksOver(new TableService(partOf(backend, 'locks')), useBackend(backend))
 }
@@ -40,7 +52,7 @@ export function createLocks(locksOptions: { backend?: Backend } = {}): Locks {
  * const locks = connectLocks({ url: 'http://127.0.0.1:8788', token: process.env.FORESHORE_LOCK_TOKEN })
  * await using lock = await locks.acquire('invoices', { ttl: '30s' })
  */
-export function connectLocks(connectOptions: { url: string; token: string | undefined }): Locks {
+export function connectLocks(connectOptions: ConnectLocksOptions): Locks {
   const { url, token } = check(connectSchema, connectOptions, { root: 'connectLocks' })
   return locksOver(new HttpService(url, token), async () => {})
 }

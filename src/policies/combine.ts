@@ -12,7 +12,7 @@ import { admit } from './kit/identity.ts'
 import { headOf, setRequestFields } from './kit/messages.ts'
 import { sceneOf, settledFields } from './kit/scene.ts'
 
-type Condition = (c: Context) => boolean
+export type Condition = (c: Context) => boolean
 
 const partsOf = <Part>(name: string, given: Part[]) =>
   check(v.pipe(listOf(callback<Part>()), v.nonEmpty('has no policies')), given, { root: name })

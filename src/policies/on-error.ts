@@ -6,7 +6,7 @@ import { callback } from '../support/schema.ts'
 import { definePolicy, type Policy } from './kit/define.ts'
 import { report, sceneOf } from './kit/scene.ts'
 
-type Hook = (error: unknown, c: Context) => unknown
+export type ErrorHandler = (error: unknown, c: Context) => unknown
 
 /**
  * Tells a hook of the error behind a 5xx, as it was thrown, with the request's context. The reply does not wait for it.
@@ -14,11 +14,15 @@ type Hook = (error: unknown, c: Context) => unknown
  * @example
  * onError((error, c) => Sentry.captureException(error, { tags: { requestId: c.get('requestId') } }))
  */
-export const onError: (hook: Hook) => Policy = definePolicy('onError', callback<Hook>(), (hook) => async (c, next) => {
-  const scene = sceneOf(c)
-  await next()
-  const error = c.error ?? scene.failure
-  if (error === undefined || c.res.status < 500 || hasCode(error, 'client-gone') || scene.client.probe) return
-  const telling = (async () => hook(error, c))().catch((failure) => report(scene, failure))
-  waitUntilOf(executionContextOf(c))?.(telling)
-})
+export const onError: (hook: ErrorHandler) => Policy = definePolicy(
+  'onError',
+  callback<ErrorHandler>(),
+  (hook) => async (c, next) => {
+    const scene = sceneOf(c)
+    await next()
+    const error = c.error ?? scene.failure
+    if (error === undefined || c.res.status < 500 || hasCode(error, 'client-gone') || scene.client.probe) return
+    const telling = (async () => hook(error, c))().catch((failure) => report(scene, failure))
+    waitUntilOf(executionContextOf(c))?.(telling)
+  },
+)

@@ -3,7 +3,7 @@ import { byKind, callback } from '../support/schema.ts'
 import { definePolicy, type Policy } from './kit/define.ts'
 import { headOf, retarget } from './kit/messages.ts'
 
-type Rewrite = (target: string) => string
+export type Rewrite = (target: string) => string
 
 const schema = byKind(rulesSchema, { function: callback<Rewrite>() })
 

@@ -38,7 +38,11 @@ const FORBIDDEN = new Set([
 ])
 const FORBIDDEN_FAMILIES = /^x-(amz-cf|edge)-/
 
-const TRUNCATED = { status: 413, code: 'too-large', detail: 'The body is larger than CloudFront passes on.' } as const
+const TRUNCATED = {
+  status: 413,
+  code: 'body-too-large',
+  detail: 'The body is larger than CloudFront passes on.',
+} as const
 
 export function edgeRecordIn(event: unknown): EdgeRecord | undefined {
   const record = (Object(event) as Partial<EdgeEvent>).Records?.[0]?.cf

@@ -13,6 +13,8 @@ import { Invocation } from './invocation.ts'
 import type { LambdaContext, Trigger } from './trigger.ts'
 import { readWhole, type WholeReply } from './whole-reply.ts'
 
+export type { App, EdgeEvent, EdgeResult, HttpEvent, HttpResult, LambdaContext }
+
 export interface LambdaOptions {
   /** The platform's limit on a result. Default `6MB`; on Lambda@Edge `1MB`, or `40KB` for a viewer request. */
   maxReplySize?: Size

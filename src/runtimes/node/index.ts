@@ -5,7 +5,7 @@ import { type ServeOptions, serveWith } from '../serve.ts'
 import { listen } from './listener.ts'
 
 export { type LocalOptions, local } from '../../backend/local/index.ts'
-export { type ConnectOptions, connectMiddleware } from './connect/middleware.ts'
+export { type ConnectMiddlewareOptions, connectMiddleware } from './connect/middleware.ts'
 export type { Listener, ServeOptions }
 
 /** The default export of `foreshore.config.ts`. Its `tls` may have paths in place of PEM. */

@@ -7,7 +7,7 @@ import { type Duration, SECOND } from '../../support/units.ts'
 import { fromJson, type Json } from '../../values/json.ts'
 
 /** What is used of a client from `@vercel/edge-config`. */
-interface EdgeConfigClient {
+export interface EdgeConfigClient {
   getAll(): Promise<unknown>
 }
 

@@ -16,7 +16,7 @@ import { type Next, takeReplay } from './replay.ts'
 import { type FieldMap, fieldsOn, flattened } from './reply-fields.ts'
 import type { Identify } from './sender.ts'
 
-export interface ConnectOptions<Req extends IncomingMessage = IncomingMessage> {
+export interface ConnectMiddlewareOptions<Req extends IncomingMessage = IncomingMessage> {
   /** Who earlier middleware has found the sender to be. By default, the `id` or `sub` of `req.user` and `req.auth`. */
   identify?: (req: Req) => string | number | null | undefined
 }
@@ -31,7 +31,7 @@ const schema = options({ identify: v.optional(callback<Identify>()) })
  */
 export function connectMiddleware<Req extends IncomingMessage = IncomingMessage>(
   cache: Cache,
-  connectOptions: ConnectOptions<Req> = {},
+  connectOptions: ConnectMiddlewareOptions<Req> = {},
 ): (req: Req, res: ServerResponse, next: Next) => void {
   const shared = engineOf(cache, 'connect')
   if (!shared) throw new ForeshoreError('invalid-options', 'connectMiddleware needs a cache that createCache made')
