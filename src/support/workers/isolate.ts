@@ -12,8 +12,8 @@ export const isolate: {
   waitUntil?: WaitUntil
   /** One at which the Worker is reached. */
   host?: string
-  /** The platform's own, once `installCaches` has taken the global. */
-  caches?: CacheStorage
+  /** The platform's own, once `installCaches` has taken the global. Node's types have no `CacheStorage` to name. */
+  caches?: typeof globalThis extends { caches: infer Own } ? Own : never
 } = {}
 
 /** Keeps the running request alive for `work`, where that can be done. */
