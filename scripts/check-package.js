@@ -1,5 +1,5 @@
 // Packs Foreshore, installs it in a project outside the checkout, and uses it there as a newcomer would.
-// With --git it installs the last commit from this repository's git URL as well, which takes a minute or two.
+// With --git it installs the last commit from this repository's git URL as well, which installs the tools to build it.
 
 import assert from 'node:assert/strict'
 import { execFile, spawn } from 'node:child_process'
@@ -14,7 +14,18 @@ import { parseArgs, promisify } from 'node:util'
 
 const INSTALL_DEADLINE = 600_000
 const REPLY_DEADLINE = 30_000
-const NEED_NODE_TYPES = ['foreshore/node', 'foreshore/redis', 'foreshore/etcd']
+
+const STRICT = { strict: true, skipLibCheck: false, noEmit: true, target: 'es2023' }
+/** Each has its own globals and not the other's, so it goes `without` the entry points that need those. */
+const PLATFORMS = {
+  web: {
+    lib: ['es2023', 'dom'],
+    types: [],
+    without: ['foreshore/node', 'foreshore/redis', 'foreshore/etcd'],
+    files: ['web.ts'],
+  },
+  node: { lib: ['es2023'], types: ['node'], without: ['foreshore/caches'], files: ['node.ts'] },
+}
 
 const root = resolve(fileURLToPath(new URL('..', import.meta.url)))
 const manifest = JSON.parse(readFileSync(join(root, 'package.json'), 'utf8'))
@@ -79,25 +90,15 @@ async function checkTypes(project) {
   cpSync(join(root, 'test/release/consumer'), project, { recursive: true })
   // A Worker has this module's types from `wrangler types`.
   cpSync(join(root, 'src/backend/cloudflare/platform.d.ts'), join(project, 'platform.d.ts'))
-  const settings = { strict: true, noEmit: true, target: 'es2023', skipLibCheck: false }
   const typeRoots = [join(root, 'node_modules/@types')]
-  const platforms = {
-    web: { names: entryPoints.filter((name) => !NEED_NODE_TYPES.includes(name)), types: [], files: ['web.ts'] },
-    node: { names: entryPoints, types: ['node'], files: ['web.ts', 'node.ts'] },
-  }
-  for (const [platform, { names, types, files }] of Object.entries(platforms)) {
-    const everything = `all-${platform}.ts`
-    writeFileSync(join(project, everything), names.map((name, at) => `export * as e${at} from '${name}'\n`).join(''))
-    for (const [module, moduleResolution] of [
-      ['nodenext', 'nodenext'],
-      ['esnext', 'bundler'],
-    ]) {
-      const compilerOptions = { ...settings, module, moduleResolution, types, ...(types.length > 0 && { typeRoots }) }
+  for (const [platform, { without, files, ...own }] of Object.entries(PLATFORMS)) {
+    const names = entryPoints.filter((name) => !without.includes(name))
+    writeFileSync(join(project, 'all.ts'), names.map((name, at) => `export * as e${at} from '${name}'\n`).join(''))
+    for (const [moduleResolution, module] of Object.entries({ nodenext: 'nodenext', bundler: 'esnext' })) {
+      const compilerOptions = { ...STRICT, ...own, module, moduleResolution, typeRoots }
       const config = `tsconfig.${platform}.${moduleResolution}.json`
-      writeFileSync(
-        join(project, config),
-        JSON.stringify({ compilerOptions, files: ['platform.d.ts', everything, ...files] }),
-      )
+      const settings = { compilerOptions, files: ['platform.d.ts', 'all.ts', ...files] }
+      writeFileSync(join(project, config), JSON.stringify(settings))
       await run(project, tool('tsc'), '--project', config)
     }
   }

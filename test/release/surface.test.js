@@ -29,6 +29,7 @@ const declarations = readDeclarations()
 
 test('the exports of each entry point', () => expectPinned('exports', declarations.exports))
 
+// A member is listed under the nearest type that is exported, so exporting another moves its lines.
 test('the options, fields, methods and error codes in their types', () => expectPinned('members', declarations.members))
 
 test('every type that is taken as an argument is exported', () => {
@@ -74,13 +75,18 @@ test('the commands and their flags', async () => {
 
 test('the admin routes, and the names of metrics and their labels', async () => {
   const gateway = await serving([], { env: { FORESHORE_ADMIN_TOKEN: 'test-token' } })
-  const text = async (path) => (await gateway.admin(path, { headers: { authorization: 'Bearer test-token' } })).body
+  const headers = { authorization: 'Bearer test-token' }
+  const text = async (path, method) => (await gateway.admin(path, { method, headers })).body
   const routes = Object.entries(JSON.parse(await text('/openapi.json')).paths).flatMap(
     ([path, { parameters, ...methods }]) => Object.keys(methods).map((method) => `${path} ${method.toUpperCase()}`),
   )
+  if ((await gateway.admin('/')).status === 200) routes.push('/ GET')
   expectPinned('admin-routes', routes)
 
-  for (const path of ['/a', '/a']) await gateway.get(path)
+  // A label shows only once something has been counted.
+  gateway.origin.reply('/broken', { status: 500 })
+  for (const path of ['/a', '/a', '/broken']) await gateway.get(path)
+  await text('/locks/tide/acquire', 'POST')
   const metrics = await text('/metrics')
   const labels = Array.from(metrics.matchAll(/^(\w+?)(?:_sum|_count|_bucket)?\{(.+)\}/gm)).flatMap(([, name, pairs]) =>
     matches(pairs, /(\w+)="/g).map((label) => `${name} by ${label}`),

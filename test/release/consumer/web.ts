@@ -1,7 +1,6 @@
 // A program for any runtime, which scripts/check-package.js compiles against the installed package.
 
 import { type CacheRules, createCache, createGateway, ForeshoreError, type Route } from 'foreshore'
-import { createCaches } from 'foreshore/caches'
 import { createLocks } from 'foreshore/locks'
 import { cors, rateLimit } from 'foreshore/policies'
 
@@ -14,7 +13,6 @@ export const gateway = createGateway({ policies: [cors({ origin: ['https://shop.
 
 export const total: number = await createCache().remember('total', { ttl: '5m' }, () => 42)
 export const token: number = await createLocks().withLock('invoices', {}, ({ fencingToken }) => fencingToken)
-export const kept: Response | undefined = await createCaches().match('https://example.com/')
 export const isLate = (error: unknown) => error instanceof ForeshoreError && error.code === 'origin-timeout'
 
 // @ts-expect-error A misspelt option shows that the types are real.

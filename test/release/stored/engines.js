@@ -119,12 +119,16 @@ function denoKv(terms, stored = []) {
   })
 }
 
+let bundle
+
 async function cloudflare(terms, stored = {}) {
-  const source = workerIn('test/release/stored/worker.js')
-  const contents = await bundleWorker(source, { external: ['cloudflare:workers', 'node:*'] })
+  bundle ??= await bundleWorker(workerIn('test/release/stored/worker.js'), {
+    external: ['cloudflare:workers', 'node:*'],
+  })
   const worker = {
+    // Bundled here instead, since bytes.js needs Node's modules.
     source: '',
-    modules: [{ type: 'ESModule', path: 'site.js', contents }],
+    modules: [{ type: 'ESModule', path: 'site.js', contents: bundle }],
     compatibilityFlags: ['nodejs_compat'],
     durableObjects: COORDINATOR,
     kvNamespaces: ['KV'],
