@@ -1,0 +1,117 @@
+// The soak's verdicts, as pure functions. Each gives violations: `{ rule, detail }`.
+
+import { gunzipSync } from 'node:zlib'
+import { bodyOf, etagOf, labelIn, labelText } from './pages.js'
+
+const MB = 1024 * 1024
+const GATEWAY_FAILURES = [502, 503, 504]
+
+export const RULES = {
+  body: 'wrong, mixed or cut bodies given as whole',
+  user: 'replies to the wrong user',
+  stale: 'stale reads after a complete purge or a write',
+  stuck: 'requests with no end',
+  process: 'unhandled rejections, warnings and unasked exits',
+  level: 'measures that did not stay level',
+  enough: 'counts too low for the run to mean something',
+}
+
+const broke = (rule, detail) => [{ rule, detail }]
+
+/**
+ * `asked` has the `url`, `user` and `variant`, and any `method`, `range` or `held`, which is the label whose ETag was
+ * the condition. Versions from `oldest` to `newest` are right. A reply that broke off has `isWhole` false.
+ */
+export function checkReply(asked, reply, { oldest, newest }) {
+  if (GATEWAY_FAILURES.includes(reply.status)) return []
+  const expected = [200, asked.range && 206, asked.held && 304]
+  if (!expected.includes(reply.status)) return broke('body', `status ${reply.status}`)
+  const label = reply.status === 304 ? asked.held : JSON.parse(reply.headers['x-label'] ?? 'null')
+  if (!label) return broke('body', 'a reply with no label')
+
+  const hasBody = reply.status !== 304 && asked.method !== 'HEAD'
+  const body = hasBody && decoded(reply)
+  const inBody = body && reply.status === 200 && reply.isWhole ? labelIn(body) : undefined
+  for (const given of [label, inBody ?? label]) {
+    const detail = `got ${labelText(given)}`
+    if (given.user !== asked.user) return broke('user', detail)
+    if (given.url !== asked.url || given.variant !== asked.variant || given.version > newest)
+      return broke('body', detail)
+    if (given.version < oldest) return broke('stale', `${detail}, older than ${oldest}`)
+  }
+  const isEncoded = reply.headers['content-encoding'] !== undefined
+  if (reply.status !== 304 && !isEncoded && reply.headers.etag?.replace('W/', '') !== etagOf(label))
+    return broke('body', 'the ETag of another body')
+  if (!hasBody || (isEncoded && !reply.isWhole)) return []
+  if (!body) return broke('body', 'a body that cannot be decoded')
+  if (reply.status === 200 && reply.isWhole) {
+    if (!inBody) return broke('body', `${body.length} bytes that fail their checksum`)
+    return labelText(inBody) === labelText(label)
+      ? []
+      : broke('body', 'the fields of one version on the body of another')
+  }
+  return checkPart(asked, reply, bodyOf(label))
+}
+
+function decoded({ headers, body }) {
+  try {
+    return headers['content-encoding'] === 'gzip' ? gunzipSync(body) : body
+  } catch {
+    return undefined
+  }
+}
+
+/** A range, or what came before a transfer broke off. */
+function checkPart({ range }, { status, headers, body, isWhole }, whole) {
+  const [first, last] = status === 206 ? range : [0, whole.length - 1]
+  if (
+    status === 206 &&
+    ![whole.length, '*'].some((size) => headers['content-range'] === `bytes ${first}-${last}/${size}`)
+  )
+    return broke('body', `Content-Range: ${headers['content-range']}`)
+  const wanted = whole.subarray(first, last + 1)
+  return body.equals(isWhole ? wanted : wanted.subarray(0, body.length)) ? [] : broke('body', 'a part with wrong bytes')
+}
+
+/** `ended` is what `launch` gives at an exit, and `signal` is the one that the soak sent, if it sent one. */
+export function checkProcess({ code, stderr }, signal) {
+  const complaint = /^(?:Unhandled rejection|\(node:\d+\) .*Warning)[\s\S]{0,800}/m.exec(stderr)
+  if (complaint) return broke('process', complaint[0])
+  const isAsAsked = (signal === 'SIGKILL' && code === null) || (signal === 'SIGTERM' && code === 0)
+  return isAsAsked ? [] : broke('process', `exit code ${code} after ${signal ?? 'no signal'}: ${stderr.slice(-800)}`)
+}
+
+/** How far each measure may rise from the middle third of a run to the last. */
+export const MEASURES = {
+  heap: { unit: MB, suffix: ' MB', allowed: 2 * MB },
+  resident: { unit: MB, suffix: ' MB', allowed: 16 * MB },
+  files: { unit: 1, suffix: '', allowed: 10 },
+}
+const FEWEST_SAMPLES = 15
+
+const median = (values) => values.toSorted((a, b) => a - b)[values.length >> 1]
+
+/** The medians of the middle and last thirds. The first is for warming up. */
+export function thirds(samples, measure) {
+  const values = samples.map((sample) => sample[measure])
+  const third = Math.floor(values.length / 3)
+  return [median(values.slice(-2 * third, -third)), median(values.slice(-third))]
+}
+
+export function checkLevel(samples) {
+  if (samples.length < FEWEST_SAMPLES) return broke('level', `only ${samples.length} samples`)
+  return Object.entries(MEASURES).flatMap(([measure, { allowed }]) => {
+    const [middle, last] = thirds(samples, measure)
+    return last - middle <= allowed ? [] : broke('level', `${measure} rose from ${middle} to ${last}`)
+  })
+}
+
+const LEAST_SUCCESS = 0.8
+
+/** `perMinute` has the least of each count. */
+export function checkEnough(counts, perMinute, minutes) {
+  const least = Object.entries(perMinute).map(([name, rate]) => [name, Math.max(1, Math.floor(rate * minutes))])
+  return [...least, ['succeeded', Math.ceil(LEAST_SUCCESS * (counts.requests ?? 0))]].flatMap(([name, wanted]) =>
+    (counts[name] ?? 0) >= wanted ? [] : broke('enough', `${name}: ${counts[name] ?? 0}, and ${wanted} are needed`),
+  )
+}
