@@ -5,21 +5,8 @@ import { vi } from 'vitest'
 import { main } from '../../src/cli/main.ts'
 import { faultsIn, ROOT } from './pages.js'
 
-const PARSED = vi.hoisted(() => new Error('The flags were accepted'))
-
-// Each command begins by parsing its flags. It is stopped there, so that nothing is served, purged or written.
-vi.mock('../../src/cli/command.ts', async (original) => {
-  const real = await original()
-  return {
-    ...real,
-    parseFlags(...args) {
-      real.parseFlags(...args)
-      throw PARSED
-    },
-  }
-})
-
 const { scripts } = JSON.parse(readFileSync(join(ROOT, 'package.json'), 'utf8'))
+const LAST_FLAG = '--end-of-example'
 const PROGRAM = /(^|\/)foreshore(\.js)?$/
 
 /** The words of each simple command. Quotes are left on, since no name of a command or a flag needs them. */
@@ -38,15 +25,14 @@ function argumentsOf(words) {
   return start < 0 ? [] : words.slice(start + 1)
 }
 
+/** The real parser stops at the first flag that is wrong, so one put last lets it read the rest and run nothing. */
 async function checkArguments(args) {
-  const printed = vi.spyOn(console, 'error').mockImplementation(() => {})
-  try {
-    if ((await main(args)) !== 0) throw new Error(printed.mock.calls.join())
-  } catch (error) {
-    if (error !== PARSED) throw error
-  } finally {
-    printed.mockRestore()
-  }
+  const own = args.includes('--') ? args.slice(0, args.indexOf('--')) : args
+  const spies = ['log', 'error'].map((method) => vi.spyOn(console, method).mockImplementation(() => {}))
+  const exitCode = await main([...own, LAST_FLAG])
+  const complaint = spies[1].mock.calls.join()
+  for (const spy of spies) spy.mockRestore()
+  if (exitCode !== 0 && !complaint.includes(`${LAST_FLAG} is not a flag`)) throw new Error(complaint)
 }
 
 /** Every `foreshore` command and flag must exist, and so must every script of `npm run`. */
