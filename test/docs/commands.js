@@ -26,24 +26,25 @@ function argumentsOf(words) {
 }
 
 /** The real parser stops at the first flag that is wrong, so one put last lets it read the rest and run nothing. */
-async function checkArguments(args) {
+async function checkArguments(args, isProse) {
   const own = args.includes('--') ? args.slice(0, args.indexOf('--')) : args
   const spies = ['log', 'error'].map((method) => vi.spyOn(console, method).mockImplementation(() => {}))
   const exitCode = await main([...own, LAST_FLAG])
   const complaint = spies[1].mock.calls.join()
   for (const spy of spies) spy.mockRestore()
-  if (exitCode !== 0 && !complaint.includes(`${LAST_FLAG} is not a flag`)) throw new Error(complaint)
+  const isSound = complaint.includes(`${LAST_FLAG} is not a flag`) || (isProse && complaint.endsWith('needs a value'))
+  if (exitCode !== 0 && !isSound) throw new Error(complaint)
 }
 
-/** Every `foreshore` command and flag must exist, and so must every script of `npm run`. */
+/** Every `foreshore` command and flag must exist, and so must every script of `npm run`. Prose may omit a value. */
 export function commandFaults(pieces) {
-  return faultsIn(pieces, async ({ text }) => {
+  return faultsIn(pieces, async ({ text, kind }) => {
     for (const words of commandsIn(text)) {
       const [program, verb, script] = words
       if (program === 'npm' && verb === 'run' && script && !Object.hasOwn(scripts, script))
         throw new Error(`package.json has no script ${script}`)
       const args = argumentsOf(words)
-      if (args.length > 0) await checkArguments(args)
+      if (args.length > 0) await checkArguments(args, kind === undefined)
     }
   })
 }
