@@ -36,7 +36,19 @@ export function normaliseTarget(target: string): string | undefined {
     const char = String.fromCharCode(Number.parseInt(code, 16))
     return /[\w\-.~]/.test(char) ? char : sequence
   })
-  return new URL(`http://host${decoded}`).pathname + escaped.slice(path.length)
+  return withoutDotSegments(new URL(`http://host${decoded}`).pathname) + escaped.slice(path.length)
+}
+
+/** Node 20's URL leaves them in after a segment that only begins with a dot, as in `/a/.b/../c`. */
+function withoutDotSegments(path: string): string {
+  const kept: string[] = []
+  // A final one leaves its slash behind.
+  const segments = path.replace(/\/\.\.?$/, '$&/').split('/')
+  for (const segment of segments.slice(1)) {
+    if (segment === '..') kept.pop()
+    else if (segment !== '.') kept.push(segment)
+  }
+  return `/${kept.join('/')}`
 }
 
 export function pathOf(target: string): string {

@@ -56,6 +56,15 @@ describe('clients', () => {
     expect([await after(15), await after(16)]).toEqual([200, 508])
   })
 
+  test("no path climbs out of its route or its upstream's path by way of a hidden folder", async () => {
+    const { origin, send } = await startProxy(({ url }) => ({
+      routes: [{ path: '/files/*', upstream: `${url}/public` }],
+    }))
+    expect((await send('/files/.a/../../../secret')).detail).toBe('no-route')
+    await send('/files/.a/../b')
+    expect(origin.requests().map(({ url }) => url)).toEqual(['/public/files/b'])
+  })
+
   test('an idle connection is closed', async () => {
     const proxy = await startProxy({}, { keepAlive: 50 })
     expect(await proxy.wire(head('GET /')).closed).toMatch(/^HTTP\/1.1 404 .*Connection: keep-alive/s)

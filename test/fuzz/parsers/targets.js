@@ -36,7 +36,7 @@ export const targets = {
       ok(/^\/[!-~]*$/.test(target) && !/\/(\.|%2e){1,2}(\/|$)/i.test(pathOf(target)))
       return target
     },
-    { limit: REQUEST_HEAD },
+    { limit: REQUEST_HEAD, regressions: ['/a/.b/../c'] },
   ),
 
   'route-path': ofTarget((target) => {
