@@ -14,7 +14,7 @@ import { KINDS, Versions } from './pages.js'
 import { purge, read, write } from './traffic.js'
 
 const SECOND = 1000
-const READERS = 40
+const READERS = 24
 const SAMPLES = 60
 const EXAMPLES_KEPT = 5
 /** The first is never killed, and is the one whose memory and files are measured. */
@@ -34,7 +34,7 @@ const PER_MINUTE = {
   ),
   ...each(
     Object.keys(KINDS).map((name) => `/${name}`),
-    10,
+    5,
   ),
   ...each(Object.keys(ORIGIN_FAULTS), 2),
   kills: 2,
@@ -133,7 +133,7 @@ async function drive(fleet, { duration, seed, signal }) {
   }
 
   await Promise.all([
-    ...times(READERS, () => repeat([20, 100, 200], read)),
+    ...times(READERS, () => repeat([10, 50, 120], read)),
     repeat([100, 300], write),
     ...times(2, () => repeat([300, 1200], purge)),
     repeat([6000, 10_000, 14_000], kill),

@@ -13,21 +13,21 @@ export const JWT_SECRET = 'a secret for the soak, and for nothing else'
 
 /** By the first segment of the path. `weight` is the share of requests, and `login` how a user is known. */
 export const KINDS = {
-  public: { weight: 20, paths: 200, size: 4 * KB, cc: LASTING },
-  brief: { weight: 8, paths: 20, size: 2 * KB, cc: 'max-age=1, stale-while-revalidate=2, stale-if-error=30' },
-  vary: { weight: 8, paths: 20, size: 2 * KB, cc: LASTING, variants: ['en', 'fr', 'de'] },
-  text: { weight: 4, paths: 20, size: 8 * KB, cc: LASTING },
-  scan: { weight: 8, paths: 4, size: 24 * KB, cc: LASTING, hasQuery: true },
-  chunked: { weight: 5, paths: 30, size: 200 * KB, cc: LASTING, isChunked: true },
-  large: { weight: 1, paths: 6, size: 2500 * KB, cc: LASTING },
+  public: { weight: 40, paths: 60, size: 4 * KB, cc: LASTING },
+  brief: { weight: 16, paths: 20, size: 2 * KB, cc: 'max-age=1, stale-while-revalidate=2, stale-if-error=30' },
+  vary: { weight: 16, paths: 20, size: 2 * KB, cc: LASTING, variants: ['en', 'fr', 'de'] },
+  text: { weight: 8, paths: 20, size: 8 * KB, cc: LASTING },
+  scan: { weight: 16, paths: 4, size: 24 * KB, cc: LASTING, hasQuery: true },
+  chunked: { weight: 5, paths: 20, size: 150 * KB, cc: LASTING, isChunked: true },
+  large: { weight: 1, paths: 6, size: 2200 * KB, cc: LASTING },
   stream: { weight: 1, paths: 3, size: 2200 * KB, cc: LASTING, isChunked: true },
-  private: { weight: 5, paths: 3, size: 2 * KB, cc: `private, ${LASTING}`, login: 'cookie' },
+  private: { weight: 10, paths: 3, size: 2 * KB, cc: `private, ${LASTING}`, login: 'cookie' },
   // These two are kept apart only by the rules on sharing, since the origin does not call them private.
-  unmarked: { weight: 5, paths: 3, size: 2 * KB, login: 'cookie', hasGuests: true },
-  bearer: { weight: 5, paths: 3, size: 2 * KB, cc: LASTING, login: 'bearer' },
-  session: { weight: 6, paths: 4, size: 2 * KB, cc: LASTING, login: 'cookie', hasGuests: true },
-  me: { weight: 10, paths: 4, size: 20 * KB, cc: `private, ${LASTING}`, login: 'jwt' },
-  uncached: { weight: 4, paths: 4, size: 70 * KB, cc: LASTING, login: 'cookie', isChunked: true },
+  unmarked: { weight: 10, paths: 3, size: 2 * KB, login: 'cookie', hasGuests: true },
+  bearer: { weight: 10, paths: 3, size: 2 * KB, cc: LASTING, login: 'bearer' },
+  session: { weight: 12, paths: 4, size: 2 * KB, cc: LASTING, login: 'cookie', hasGuests: true },
+  me: { weight: 20, paths: 4, size: 20 * KB, cc: `private, ${LASTING}`, login: 'jwt' },
+  uncached: { weight: 8, paths: 4, size: 50 * KB, cc: LASTING, login: 'cookie', isChunked: true },
 }
 
 export const PATHS = Object.entries(KINDS).flatMap(([name, { paths }]) => times(paths, (n) => `/${name}/${n}`))
@@ -43,14 +43,21 @@ const sha256 = (data) => createHash('sha256').update(data).digest()
 export const labelText = ({ url, user, variant, version }) => JSON.stringify({ url, user, variant, version })
 export const etagOf = (label) => `"${sha256(labelText(label)).toString('hex', 0, 12)}"`
 
-/** The label on a line, filler that no other body or offset has, and a SHA-256 of both. */
+/** Text that never repeats. To make it anew for each body would leave the soak too busy to load the nodes. */
+const FILLER = Buffer.from(
+  createCipheriv('aes-256-ctr', sha256('filler'), Buffer.alloc(16))
+    .update(Buffer.alloc(2048 * KB))
+    .toString('hex'),
+)
+
+/** The label on a line, filler from a place that the label picks, and a SHA-256 of both. */
 export function bodyOf(label) {
-  const line = labelText(label)
-  const key = sha256(line)
-  const stream = createCipheriv('aes-256-ctr', key, Buffer.alloc(16))
-  const filler = stream.update(Buffer.alloc(kindOf(label.url).size / 2 + key[0])).toString('hex')
-  const content = Buffer.from(`${line}\n${filler}`, 'latin1')
-  return Buffer.concat([content, Buffer.from(sha256(content).toString('hex'))])
+  const line = `${labelText(label)}\n`
+  const digest = sha256(line)
+  const start = digest.readUInt32BE() % (1024 * KB)
+  const filler = FILLER.subarray(start, start + kindOf(label.url).size + digest[4])
+  const checksum = createHash('sha256').update(line).update(filler).digest('hex')
+  return Buffer.concat([Buffer.from(line), filler, Buffer.from(checksum)])
 }
 
 /** The label of a body whose checksum holds. */
