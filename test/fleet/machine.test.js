@@ -2,8 +2,9 @@ import { execFileSync } from 'node:child_process'
 import { randomBytes } from 'node:crypto'
 import { readdirSync, writeFileSync } from 'node:fs'
 import { join } from 'node:path'
-import { expect, test } from 'vitest'
+import { expect, onTestFinished, test } from 'vitest'
 import { isRunning } from '../../src/backend/local/directory.ts'
+import { launch } from '../support/command.js'
 import { temporaryDirectory } from '../support/directory.js'
 import { run, startNode, withOrigin } from '../support/served.js'
 import { eventually, times } from '../support/wait.js'
@@ -58,6 +59,22 @@ test('a disk that is full fails no request, and does not end the process', async
   expect([(await node.get('/small?59')).cache, (await node.purge({ all: true })).complete]).toEqual(['HIT', true])
   node.signal('SIGTERM')
   expect((await node.exited).code).toBe(0)
+})
+
+test('a backend closes though its last write found the disk full', async () => {
+  const script = join(temporaryDirectory(), 'full.mjs')
+  writeFileSync(
+    script,
+    `import { local } from '${new URL('../../dist/backend/local/index.js', import.meta.url)}'
+    const backend = local()
+    const put = (n) => backend.stores[0].put(String(n).repeat(64), new Uint8Array(100_000), { ttl: 60_000, rank: 0 })
+    const writes = Promise.allSettled([1, 2, 3, 4, 5].map(put))
+    await backend.close()
+    console.log((await writes).at(-1).status)`,
+  )
+  const running = launch([], { script, prefix: ['bash', '-c', 'ulimit -f 96; exec "$@"', 'bash'] })
+  onTestFinished(running.stop)
+  expect(await running.exited).toMatchObject({ code: 0, stdout: 'rejected\n' })
 })
 
 test('a data directory from a newer format gives one line, and is left untouched', async () => {

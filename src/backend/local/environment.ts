@@ -14,6 +14,7 @@ const MAGIC = Buffer.from([0xde, 0xc0, 0xef, 0xbe])
 export class Environment {
   readonly #root: RootDatabase
   #queued = 0
+  #latest: Promise<unknown> | undefined
   #isClosed = false
 
   /**
@@ -73,6 +74,12 @@ export class Environment {
   async write<Result>(action: () => Result): Promise<Result> {
     if (this.#isClosed) throw new ForeshoreError('store-failed', 'The backend is closed')
     if (this.#queued >= MAX_QUEUED) throw new ForeshoreError('store-failed', 'Too many writes are waiting for the disk')
+    const result = this.#commit(action)
+    this.#latest = result
+    return result
+  }
+
+  async #commit<Result>(action: () => Result): Promise<Result> {
     this.#queued++
     try {
       return await this.#root.transaction(action)
@@ -90,6 +97,8 @@ export class Environment {
 
   async close(): Promise<void> {
     this.#isClosed = true
+    // lmdb waits for the last commit to be flushed, which one that failed never is. An empty one needs no room.
+    if (this.#latest) await this.#latest.catch(() => this.#commit(() => {}))
     await this.#root.close()
   }
 }
