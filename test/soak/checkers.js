@@ -10,7 +10,7 @@ export const RULES = {
   body: 'wrong, mixed or cut bodies given as whole',
   user: 'replies to the wrong user',
   stale: 'stale reads after a complete purge or a write',
-  stuck: 'requests with no end',
+  stuck: 'requests, starts and reloads with no end',
   process: 'unhandled rejections, warnings and unasked exits',
   level: 'measures that did not stay level',
   enough: 'counts too low for the run to mean something',

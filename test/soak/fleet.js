@@ -94,7 +94,7 @@ async function drive(fleet, { duration, seed, signal }) {
   async function repeat(pauses, act) {
     const random = seeded(seed * 1000 + ++loops)
     for (await pause(random.pick(pauses)); !isOver(); await pause(random.pick(pauses))) {
-      await act(fleet, random).catch((error) => report([{ rule: 'process', detail: error.message }], act.name))
+      await act(fleet, random).catch((error) => report([{ rule: 'stuck', detail: error.message }], act.name))
     }
   }
 

@@ -53,7 +53,9 @@ export class SoakNode {
       this.life = undefined
       report(checkProcess(ended, running.sent), this.name)
     })
-    const [, url, adminUrl] = await running.printed(/listening on (\S+),.*\nAdmin API on (\S+) /)
+    const [, url, adminUrl] = await running.printed(/listening on (\S+),.*\nAdmin API on (\S+) /).catch(() => {
+      throw new Error(`${this.name} did not start: ${running.output.stderr.slice(-800)}`)
+    })
     this.life = { url, adminUrl, pid: running.pid, written: new Versions() }
   }
 
