@@ -62,14 +62,15 @@ async function install(project, source) {
   await run(project, 'npm', 'install', '--prefer-offline', '--no-audit', '--no-fund', source)
 }
 
-/** The package is what the tracked sources make, and nothing else. */
+/** The package is what the sources make, and nothing else. */
 async function checkFiles(project) {
   const installed = join(project, 'node_modules', manifest.name)
-  const sources = (await run(root, 'git', 'ls-files', 'src', 'bin')).trim().split('\n')
+  const sources = ['src', 'bin'].flatMap((folder) => filesIn(join(root, folder)).map((path) => `${folder}/${path}`))
   const expected = sources.flatMap((path) => {
     if (path.endsWith('.d.ts')) return []
     const built = path.replace(/^src/, 'dist').replace(/\.ts$/, '')
-    return path.endsWith('.ts') ? [`${built}.js`, `${built}.d.ts`] : [path]
+    if (path.endsWith('.ts')) return [`${built}.js`, `${built}.d.ts`]
+    return /^(bin\/foreshore\.js|src\/admin\/dashboard\/static\/.+\.(css|html|svg))$/.test(path) ? [path] : []
   })
   expected.push('package.json', 'README.md', 'LICENSE')
   const found = filesIn(installed)
