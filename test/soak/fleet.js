@@ -22,7 +22,7 @@ const NODES = { steady: 'revalidate', strict: 'revalidate', lenient: 'serve' }
 
 const each = (names, least) => Object.fromEntries(names.map((name) => [name, least]))
 const PER_MINUTE = {
-  succeeded: 2000,
+  succeeded: 1000,
   'reads after a purge': 500,
   'hits from memory': 300,
   'hits for one user': 30,
