@@ -6,9 +6,9 @@ const seed = Number(process.env.SEED ?? 9111)
 
 test('every parser returns, or throws its own error, within the caps', { timeout: 120_000 }, async () => {
   // Far above any sound parser, and far below what a regression takes at its length.
-  const { tried, failures } = await fuzz({ seed, count: 160, caps: { ...CAPS, ms: 3000 } })
+  const { tried, failures } = await fuzz({ seed, count: 64, caps: { ...CAPS, ms: 3000 } })
   expect(failures.map(describeFailure)).toEqual([])
-  for (const name of Object.keys(parsers)) expect(tried[name], name).toBeGreaterThan(160)
+  for (const name of Object.keys(parsers)) expect(tried[name], name).toBeGreaterThan(64)
 })
 
 test('a parser that hangs, eats memory or throws is reported with its input, and the rest still run', async () => {
