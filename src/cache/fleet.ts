@@ -6,6 +6,7 @@ import { SECOND } from '../support/units.ts'
 import { Breaker } from './breaker.ts'
 import type { Entry } from './entry.ts'
 import { behindReply } from './keeping.ts'
+import { type Doubt, mayWaitDespite } from './purge-index.ts'
 import { type Found, readThrough } from './read-through.ts'
 import { READ_DEADLINE } from './store-tiers.ts'
 import type { Visit } from './visit.ts'
@@ -76,7 +77,7 @@ export interface Queueing {
   readonly vary: readonly string[]
   readonly willDo: (entry: Entry) => boolean
   /** Whether a purge may have covered a fetch that began at this position of the log. */
-  readonly doubts: (position: number) => 'no' | 'perhaps' | 'yes'
+  readonly doubts: (position: number) => Doubt
   readonly cancellation: Cancellation
 }
 
@@ -107,10 +108,7 @@ export class Fleet {
     let name = await node.stores.keyOf(visit, vary)
     let hasSpeculated = false
     for (let moves = 0; moves <= MAX_MOVES; moves++) {
-      const mayWaitOn = ({ position }: LeaseState) => {
-        const doubt = queueing.doubts(position)
-        return doubt === 'no' || (doubt === 'perhaps' && hasSpeculated)
-      }
+      const mayWaitOn = ({ position }: LeaseState) => mayWaitDespite(queueing.doubts(position), hasSpeculated)
       const outcome = await this.#queue(visit, { ...queueing, vary }, { name, giveUpAt, mayWaitOn })
       if ('vary' in outcome) {
         vary = outcome.vary

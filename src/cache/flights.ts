@@ -8,14 +8,13 @@ import { GONE, Home } from '../support/workers/home.ts'
 import type { Entry } from './entry.ts'
 import { type Fill, fill, type Plan, release } from './fill.ts'
 import type { Fleet } from './fleet.ts'
+import { mayWaitDespite } from './purge-index.ts'
 import type { Found } from './read-through.ts'
 import type { Call } from './upstream.ts'
 import type { Visit } from './visit.ts'
 
 /** How long a fetch outlives its last client, in case that client retries or another comes. */
 const GRACE = SECOND
-/** Purges of tags that may well be unrelated cause at most this many fetches of one key at a time. */
-const MAX_SPECULATIVE_FLIGHTS = 2
 
 /** What came of a flight. With `found`, another node's fetch has brought an entry, which is now in memory. */
 export type Landing = Fill | ({ readonly kind: 'found' } & Found)
@@ -125,7 +124,7 @@ export class Flights {
     const tags = (arriving ?? stale)?.tags
     const { host, target } = visit.request
     const doubt = purges.doubts({ host, target, tags, serial: flight.serial }, flight.position)
-    return doubt === 'no' || (doubt === 'perhaps' && flights.length >= MAX_SPECULATIVE_FLIGHTS) ? flight : undefined
+    return mayWaitDespite(doubt, flights.length > 1) ? flight : undefined
   }
 
   /** Begins a flight that others can find until its reply is stored or has proved not to be storable. */

@@ -25,6 +25,9 @@ export type Verdict =
   /** A record that is no longer known in full may cover it, so only the origin can vouch for the reply. */
   | { readonly kind: 'unknown' }
 
+/** Whether a purge has overtaken a fetch. */
+export type Doubt = 'no' | 'perhaps' | 'yes'
+
 const CLEAR: Verdict = { kind: 'clear' }
 const PURGED: Verdict = { kind: 'purged' }
 
@@ -76,7 +79,7 @@ export class PurgeIndex implements PurgeFollower {
   }
 
   /** Whether a fetch that began at `position` has been overtaken. Without its tags, a purge of any tag is a doubt. */
-  doubts(fetch: Omit<Subject, 'tags'> & Partial<Subject>, position: number): 'no' | 'perhaps' | 'yes' {
+  doubts(fetch: Omit<Subject, 'tags'> & Partial<Subject>, position: number): Doubt {
     if (this.judge({ ...fetch, tags: fetch.tags ?? [] }, position).kind !== 'clear') return 'yes'
     return !fetch.tags && this.#lastTagPurge > position ? 'perhaps' : 'no'
   }
@@ -104,4 +107,12 @@ export class PurgeIndex implements PurgeFollower {
 /** One name for every spelling of a URL, whatever its scheme. An empty host stands for all hosts. */
 export function purgeName(host: string, target: string): string {
   return host.replace(/:(80|443)$/, '') + unescapeBytes(target).replace(/\?$/, '')
+}
+
+/**
+ * Whether to wait on a fetch that a purge may have overtaken. A purge of tags that may well be unrelated is worth one
+ * fetch beside it, and no more.
+ */
+export function mayWaitDespite(doubt: Doubt, hasSpeculated: boolean): boolean {
+  return doubt === 'no' || (doubt === 'perhaps' && hasSpeculated)
 }
