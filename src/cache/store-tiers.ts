@@ -44,6 +44,8 @@ export class StoreTiers {
   readonly #tiers: readonly Tier[]
   readonly #options: StoreTiersOptions
   readonly #writing = new Set<Promise<unknown>>()
+  /** A miss needs its key to read, to take the lease, to read again and to write. */
+  readonly #firstKeys = new WeakMap<Lookup, string>()
   #pendingBytes = 0
 
   constructor(stores: readonly Store[], options: StoreTiersOptions) {
@@ -63,8 +65,14 @@ export class StoreTiers {
   }
 
   /** A digest, since keys and variants can hold cookies and tokens. */
-  keyOf({ key, request }: Lookup, vary: readonly string[]): Promise<string> {
-    return sha256(JSON.stringify([this.#options.salt, key, variantKey(vary, request.fields)]))
+  async keyOf(lookup: Lookup, vary: readonly string[]): Promise<string> {
+    const known = vary.length === 0 && this.#firstKeys.get(lookup)
+    if (known) return known
+    const digest = await sha256(
+      JSON.stringify([this.#options.salt, lookup.key, variantKey(vary, lookup.request.fields)]),
+    )
+    if (vary.length === 0) this.#firstKeys.set(lookup, digest)
+    return digest
   }
 
   /** Nearest first. Requests that come together share a read, unless `afresh` asks for one that begins now. */
