@@ -3,11 +3,10 @@
 import * as v from 'valibot'
 import type { Fields } from '../http/fields.ts'
 import { concat } from '../support/bytes.ts'
-import { Checksum, sha256 } from '../support/digest.ts'
+import { CHECKSUM_LENGTH, isIntact, sha256, writeChecksum } from '../support/digest.ts'
 
 /** It is part of every list's name, so that no version meets another's rows. */
 const FORMAT = 1
-const CHECKSUM_LENGTH = 14
 const NEWLINE = 10
 
 export function listName(...parts: string[]): Promise<string> {
@@ -67,22 +66,22 @@ function parse<Schema extends v.GenericSchema>(schema: Schema, json: string): v.
 export const parseEntry = (text: string) => parse(entrySchema, text)
 export const parseName = (text: string) => parse(nameSchema, text)
 
-const checksumOf = (value: Uint8Array) => String(new Checksum().add(value.subarray(CHECKSUM_LENGTH)))
-
 /** A checksum of the rest, the head as JSON and, if there is a body, a newline and the body. */
 export function encodeResponse({ body, ...head }: StoredResponse): Uint8Array {
   const start = new TextEncoder().encode(' '.repeat(CHECKSUM_LENGTH) + JSON.stringify(head))
   const value = body ? concat([start, Uint8Array.of(NEWLINE), body]) : start
-  value.set(new TextEncoder().encode(checksumOf(value)))
+  writeChecksum(value)
   return value
 }
 
 /** `undefined` for a value that is damaged. */
 export function decodeResponse(value: Uint8Array): StoredResponse | undefined {
-  const text = (start: number, end?: number) => new TextDecoder().decode(value.subarray(start, end))
-  if (text(0, CHECKSUM_LENGTH) !== checksumOf(value)) return undefined
+  if (!isIntact(value)) return undefined
   const split = value.indexOf(NEWLINE)
-  const head = parse(headSchema, text(CHECKSUM_LENGTH, split < 0 ? undefined : split))
+  const head = parse(
+    headSchema,
+    new TextDecoder().decode(value.subarray(CHECKSUM_LENGTH, split < 0 ? undefined : split)),
+  )
   // A copy, since some runtimes hand a Response's reader the very bytes that it was made from.
   return head && { ...head, body: split < 0 ? null : concat([value.subarray(split + 1)]) }
 }

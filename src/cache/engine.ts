@@ -1,5 +1,5 @@
 import type { Backend } from '../backend/ports.ts'
-import { Checksum } from '../support/digest.ts'
+import { checksumOf } from '../support/digest.ts'
 import { MB } from '../support/units.ts'
 import { CacheNode } from './cache-node.ts'
 import { type KeyOptions, type Rules, ruleEntries } from './options.ts'
@@ -65,5 +65,5 @@ export function scopedTo(engine: Engine, handler: object): Engine {
 /** What lenient rules stored must not be found under strict ones, so the rules that shape an entry are in its key. */
 function scopeOf(upstreamName: string, { collapseTimeout, originTimeout, maxEntrySize, ...shaping }: Rules): string {
   const text = JSON.stringify([upstreamName, shaping], (_, value) => (typeof value === 'function' ? `${value}` : value))
-  return new Checksum().add(new TextEncoder().encode(text)).toString()
+  return checksumOf(text)
 }

@@ -1,6 +1,6 @@
 import * as v from 'valibot'
 import { concat, NO_BYTES } from '../support/bytes.ts'
-import { Checksum } from '../support/digest.ts'
+import { isIntact, writeChecksum } from '../support/digest.ts'
 import type { StoredReply } from './entry.ts'
 
 // A value is: the version (1 byte), a checksum of the rest (14 bytes), the length of the head (4 bytes, big-endian),
@@ -47,10 +47,6 @@ const headSchema = v.object({
   ),
 })
 
-function checksumOf(value: Uint8Array): string {
-  return new Checksum().add(value.subarray(CHECKSUM_END)).toString()
-}
-
 export function encodeValue(stored: StoredValue): Uint8Array {
   const body = stored.reply?.body ?? NO_BYTES
   const [inline, file] = body instanceof Uint8Array ? [body] : [NO_BYTES, body]
@@ -59,17 +55,17 @@ export function encodeValue(stored: StoredValue): Uint8Array {
   const value = concat([new Uint8Array(HEAD_START), head, inline])
   value[0] = VERSION
   new DataView(value.buffer).setUint32(CHECKSUM_END, head.length)
-  value.set(new TextEncoder().encode(checksumOf(value)), 1)
+  writeChecksum(value.subarray(1))
   return value
 }
 
 /** `undefined` for a value that is damaged or of another version. */
 export function decodeValue(value: Uint8Array): StoredValue | undefined {
-  const text = (start: number, end: number) => new TextDecoder().decode(value.subarray(start, end))
-  if (value.length < HEAD_START || value[0] !== VERSION || text(1, CHECKSUM_END) !== checksumOf(value)) return undefined
+  if (value.length < HEAD_START || value[0] !== VERSION || !isIntact(value.subarray(1))) return undefined
   const bodyStart = HEAD_START + new DataView(value.buffer, value.byteOffset).getUint32(CHECKSUM_END)
   try {
-    const { vary, reply, file } = v.parse(headSchema, JSON.parse(text(HEAD_START, bodyStart)))
+    const head = new TextDecoder().decode(value.subarray(HEAD_START, bodyStart))
+    const { vary, reply, file } = v.parse(headSchema, JSON.parse(head))
     return {
       vary,
       reply: reply && { ...reply, statusText: reply.statusText, body: file ?? concat([value.subarray(bodyStart)]) },

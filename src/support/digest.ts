@@ -22,7 +22,23 @@ export class Checksum {
   }
 }
 
-export function hex(bytes: Uint8Array): string {
+export function checksumOf(input: Uint8Array | string): string {
+  return new Checksum().add(typeof input === 'string' ? new TextEncoder().encode(input) : input).toString()
+}
+
+export const CHECKSUM_LENGTH = 14
+
+/** Fills the first `CHECKSUM_LENGTH` bytes of `value` with a checksum of the rest. */
+export function writeChecksum(value: Uint8Array): void {
+  value.set(new TextEncoder().encode(checksumOf(value.subarray(CHECKSUM_LENGTH))))
+}
+
+/** Whether `value` is as `writeChecksum` left it. */
+export function isIntact(value: Uint8Array): boolean {
+  return new TextDecoder().decode(value.subarray(0, CHECKSUM_LENGTH)) === checksumOf(value.subarray(CHECKSUM_LENGTH))
+}
+
+function hex(bytes: Uint8Array): string {
   return Array.from(bytes, (byte) => byte.toString(16).padStart(2, '0')).join('')
 }
 

@@ -1,4 +1,4 @@
-import { Checksum, randomHex } from '../../support/digest.ts'
+import { checksumOf, randomHex } from '../../support/digest.ts'
 import type { LockRequest, LockTable } from '../ports.ts'
 import { LATENESS, type LockState, stepLock, type Transition, wakesOf } from '../rules/lock.ts'
 import { Waiters } from '../waiters.ts'
@@ -14,7 +14,7 @@ interface StoredLock {
 }
 
 /** Names share 36 counters of tokens, which are never removed. With just one, all grants would contend for it. */
-const counterOf = (name: string) => String(new Checksum().add(new TextEncoder().encode(name))).slice(-1)
+const counterOf = (name: string) => checksumOf(name).slice(-1)
 
 function lastUseOf({ holder, waiters }: LockState): number {
   return Math.max(holder.expiresAt, ...waiters.map(({ askAt }) => askAt + LATENESS))

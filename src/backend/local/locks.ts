@@ -1,4 +1,4 @@
-import { Checksum } from '../../support/digest.ts'
+import { checksumOf } from '../../support/digest.ts'
 import type { LockRequest, LockTable } from '../ports.ts'
 import { isIdle, type LockState, MAX_LOCKS, stepLock, type Transition, wakesOf } from '../rules/lock.ts'
 import { Waiters } from '../waiters.ts'
@@ -9,7 +9,7 @@ import type { Signals } from './signals.ts'
 const LAST_TOKEN = 'last'
 
 /** Names share 36 signal files. */
-const signalOf = (name: string) => `lock-${String(new Checksum().add(Buffer.from(name))).at(-1)}`
+const signalOf = (name: string) => `lock-${checksumOf(name).at(-1)}`
 
 /** Locks in LMDB. Calls that come together share one commit, and no answer or wake leaves before that is synced. */
 export function localLocks(environment: Environment, signals: Signals): LockTable & { close(): void } {
