@@ -1,14 +1,7 @@
-import { type Leases, WAIVED_FOR } from '../ports.ts'
+import type { Leases } from '../ports.ts'
+import { acquireLease, isHeldBy, type LeaseHolder, releasedLease } from '../rules/lease.ts'
 import type { Environment } from './environment.ts'
 import type { Signals } from './signals.ts'
-
-interface Holder {
-  readonly token: number
-  readonly position: number
-  readonly expiresAt: number
-  readonly awaited?: true
-  readonly waived?: true
-}
 
 const SWEEP_EVERY = 10_000
 
@@ -16,11 +9,11 @@ const SWEEP_EVERY = 10_000
 const signalOf = (name: string) => `lease-${name.slice(0, 2)}`
 
 export function localLeases(environment: Environment, signals: Signals): Leases {
-  const holders = environment.table<Holder, string>('leases', { encoding: 'json' })
+  const holders = environment.table<LeaseHolder, string>('leases', { encoding: 'json' })
   const counters = environment.table<number, string>('counters', { encoding: 'json' })
   const heldBy = (name: string, token: number) => {
     const holder = holders.get(name)
-    return holder?.token === token && holder.expiresAt > Date.now() ? holder : undefined
+    return isHeldBy(holder, token, Date.now()) ? holder : undefined
   }
   let sweepAt = 0
 
@@ -32,25 +25,14 @@ export function localLeases(environment: Environment, signals: Signals): Leases 
   }
 
   return {
-    acquire: (name, { ttl, position }) =>
+    acquire: (name, terms) =>
       environment.write(() => {
         const now = Date.now()
         sweep(now)
-        const holder = holders.get(name)
-        if (holder && holder.expiresAt > now) {
-          holders.put(name, { ...holder, awaited: true })
-          return {
-            granted: false,
-            waived: holder.waived,
-            token: holder.token,
-            position: holder.position,
-            expiresIn: holder.expiresAt - now,
-          }
-        }
-        const token = Math.max(now * 1000, (counters.get('token') ?? 0) + 1)
-        counters.put('token', token)
-        holders.put(name, { token, position, expiresAt: now + ttl })
-        return { granted: true, token, position, expiresIn: ttl }
+        const { holder, state } = acquireLease(holders.get(name), terms, { now, lastToken: counters.get('token') ?? 0 })
+        if (state.granted) counters.put('token', state.token)
+        holders.put(name, holder)
+        return state
       }),
     renew: (name, token, ttl) =>
       environment.write(() => {
@@ -61,8 +43,8 @@ export function localLeases(environment: Environment, signals: Signals): Leases 
     async release(name, token, options) {
       const wasAwaited = await environment.write(() => {
         const holder = heldBy(name, token)
-        if (holder?.awaited && options?.waive)
-          holders.put(name, { ...holder, waived: true, expiresAt: Date.now() + WAIVED_FOR })
+        const left = holder && releasedLease(holder, options?.waive, Date.now())
+        if (left) holders.put(name, left)
         else if (holder) holders.remove(name)
         return holder?.awaited
       })

@@ -1,6 +1,7 @@
 // Every transition of a lock. Engines that can run JavaScript inside a transaction call this; Redis has a twin in Lua.
 
 import type { LockAnswer, LockLease, LockRequest } from '../ports.ts'
+import { nextNumber } from './numbers.ts'
 
 export const MAX_WAITERS = 1000
 export const MAX_LOCKS = 100_000
@@ -169,9 +170,8 @@ class Step {
     if (first.id !== asker) this.wakes.push(wakeOf(this.holder))
   }
 
-  /** A token is at least the time in microseconds, so that tokens rise even after everything stored is lost. */
   #grant(id: string, ttl: number): Holder {
-    this.lastToken = Math.max(this.lastToken + 1, this.#now * 1000)
+    this.lastToken = nextNumber(this.lastToken, this.#now)
     return { id, ttl, token: this.lastToken, expiresAt: this.#now + Math.min(ttl, HANDOVER) }
   }
 

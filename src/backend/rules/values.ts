@@ -2,6 +2,7 @@
 
 import { KB, MB } from '../../support/units.ts'
 import type { ValueListing, ValueWrite, WriteAnswer } from '../ports.ts'
+import { nextNumber } from './numbers.ts'
 
 export const MAX_VALUE_SIZE = 64 * KB
 export const MAX_VALUES = 1000
@@ -25,8 +26,7 @@ export function writeValue(
   if (ifVersion !== undefined && ifVersion !== current) return unchanged('conflict')
   if (json === undefined && current === 0) return unchanged('absent')
 
-  // At least the time in microseconds, so that no version comes twice even after everything stored is lost.
-  const version = Math.max(before.revision + 1, now * 1000)
+  const version = nextNumber(before.revision, now)
   const entries = before.entries.filter((entry) => entry.key !== key)
   if (json !== undefined) entries.push({ key, version, size: new TextEncoder().encode(json).length })
   const size = entries.reduce((total, entry) => total + entry.size, 0)

@@ -1,20 +1,13 @@
 import { MB, MINUTE } from '../../../support/units.ts'
 import { BoundedMap } from '../../memory/bounded-map.ts'
-import { type LeaseState, WAIVED_FOR } from '../../ports.ts'
+import type { LeaseState } from '../../ports.ts'
+import { acquireLease, type LeaseHolder, releasedLease } from '../../rules/lease.ts'
 import { Changes } from './changes.ts'
 
 /** As long as KV may take to show a write elsewhere. */
 const HAND_OVER_FOR = MINUTE
 const LEASES_SIZE = 8 * MB
 const LEASE_SIZE = 100
-
-interface Holder {
-  readonly token: number
-  readonly position: number
-  expiresAt: number
-  isAwaited: boolean
-  waived?: true
-}
 
 interface Parcel {
   readonly value: Uint8Array
@@ -28,7 +21,7 @@ export interface Turn extends LeaseState {
 }
 
 // One bound for all the objects of an isolate, since they share its memory.
-const holders = new BoundedMap<Holder>(LEASES_SIZE)
+const holders = new BoundedMap<LeaseHolder>(LEASES_SIZE)
 const parcels = new BoundedMap<Parcel>(32 * MB)
 
 /** The leases of some keys, and the replies just fetched under them. It is all in memory: to lose it costs a fetch. */
@@ -41,29 +34,25 @@ export class ObjectFetches {
     this.#id = id
   }
 
-  acquire(name: string, { ttl, position }: { ttl: number; position: number }): Turn {
-    const now = Date.now()
-    const known = this.#holder(name)
-    if (known) known.isAwaited = true
-    else this.#lastToken = Math.max(now * 1000, this.#lastToken + 1)
-    const holder = known ?? { token: this.#lastToken, position, expiresAt: now + ttl, isAwaited: false }
-    if (!known) holders.set(this.#id + name, holder, LEASE_SIZE)
-    const { token, waived, expiresAt } = holder
-    const hasParcel = this.#parcel(name) !== undefined
-    return { granted: !known, waived, token, position: holder.position, expiresIn: expiresAt - now, hasParcel }
+  acquire(name: string, terms: { ttl: number; position: number }): Turn {
+    const { holder, state } = acquireLease(this.#holder(name), terms, { now: Date.now(), lastToken: this.#lastToken })
+    if (state.granted) this.#lastToken = state.token
+    this.#keep(name, holder)
+    return { ...state, hasParcel: this.#parcel(name) !== undefined }
   }
 
   renew(name: string, token: number, ttl: number): boolean {
     const holder = this.#holder(name, token)
-    if (holder) holder.expiresAt = Date.now() + ttl
+    if (holder) this.#keep(name, { ...holder, expiresAt: Date.now() + ttl })
     return holder !== undefined
   }
 
   release(name: string, token: number, waive: boolean): void {
     const holder = this.#holder(name, token)
-    if (holder?.isAwaited && waive) Object.assign(holder, { waived: true, expiresAt: Date.now() + WAIVED_FOR })
+    const left = holder && releasedLease(holder, waive, Date.now())
+    if (left) this.#keep(name, left)
     else if (holder) holders.delete(this.#id + name)
-    if (holder?.isAwaited) this.#changes.announce()
+    if (holder?.awaited) this.#changes.announce()
   }
 
   /** Resolves with true once `token` has given up the lease. */
@@ -86,7 +75,11 @@ export class ObjectFetches {
     parcels.delete(this.#id + key)
   }
 
-  #holder(name: string, token?: number): Holder | undefined {
+  #keep(name: string, holder: LeaseHolder): void {
+    holders.set(this.#id + name, holder, LEASE_SIZE)
+  }
+
+  #holder(name: string, token?: number): LeaseHolder | undefined {
     const holder = holders.get(this.#id + name)
     return holder && holder.expiresAt > Date.now() && (token ?? holder.token) === holder.token ? holder : undefined
   }

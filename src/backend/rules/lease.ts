@@ -1,0 +1,40 @@
+// A lease on a fetch, for the engines that keep it as a row. Redis has a twin in Lua.
+
+import { type LeaseState, WAIVED_FOR } from '../ports.ts'
+import { nextNumber } from './numbers.ts'
+
+export interface LeaseHolder {
+  readonly token: number
+  readonly position: number
+  readonly expiresAt: number
+  /** Another node has found it taken. */
+  readonly awaited?: true
+  readonly waived?: true
+}
+
+/** `holder` is the same object as before if nothing has to be written. */
+export function acquireLease(
+  before: LeaseHolder | undefined,
+  { ttl, position }: { ttl: number; position: number },
+  { now, lastToken }: { now: number; lastToken: number },
+): { holder: LeaseHolder; state: LeaseState } {
+  if (before && before.expiresAt > now) {
+    const { token, position, waived, expiresAt } = before
+    const state = { granted: false, waived, token, position, expiresIn: expiresAt - now }
+    return { holder: before.awaited ? before : { ...before, awaited: true }, state }
+  }
+  const token = nextNumber(lastToken, now)
+  return {
+    holder: { token, position, expiresAt: now + ttl },
+    state: { granted: true, token, position, expiresIn: ttl },
+  }
+}
+
+export function isHeldBy(holder: LeaseHolder | undefined, token: number, now: number): holder is LeaseHolder {
+  return holder?.token === token && holder.expiresAt > now
+}
+
+/** What a release leaves, which is nothing unless there are waiters to tell that it was waived. */
+export function releasedLease(holder: LeaseHolder, waive: boolean | undefined, now: number): LeaseHolder | undefined {
+  return holder.awaited && waive ? { ...holder, waived: true, expiresAt: now + WAIVED_FOR } : undefined
+}
