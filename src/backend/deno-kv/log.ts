@@ -1,4 +1,5 @@
 import { SECOND } from '../../support/units.ts'
+import { type Extent as Bounds, newExtent } from '../rules/log.ts'
 import {
   type LogEngine,
   type LogRequest,
@@ -20,10 +21,7 @@ const CLOCK_SKEW = SECOND
 const APPENDS_IN_COMMIT = 10
 const TRIMS_IN_COMMIT = 90
 
-interface Extent {
-  readonly start: number
-  readonly head: number
-  readonly size: number
+interface Extent extends Bounds {
   /** Until then there may be live nodes that are not listed. */
   readonly sureAt: number
 }
@@ -40,9 +38,7 @@ const sizeOf = ({ head }: Row) => (head?.length ?? 0) + RECORD_OVERHEAD
 function usable(extent: Extent | undefined, position: number): Extent {
   if (extent && extent.head >= position) return extent
   const now = Date.now()
-  // The time in microseconds is above every number that a lost log can have reached.
-  const first = Math.max(now * 1000, position) + 1
-  return { start: first, head: first, size: extent?.size ?? 0, sureAt: position > 0 ? now + NODE_LEASE : 0 }
+  return { ...newExtent(position, now), size: extent?.size ?? 0, sureAt: position > 0 ? now + NODE_LEASE : 0 }
 }
 
 /**

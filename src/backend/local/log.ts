@@ -1,5 +1,6 @@
 import { readlinkSync } from 'node:fs'
 import { hostname } from 'node:os'
+import { appendRecord, type Extent, type LogRows, newExtent, recordsAfter } from '../rules/log.ts'
 import {
   KEEP_LAPSED,
   type LogEngine,
@@ -7,18 +8,11 @@ import {
   type LogRequest,
   MAX_LOG_SIZE,
   NODE_LEASE,
-  PAGE_SIZE,
   RECORD_OVERHEAD,
 } from '../shared-log.ts'
 import { isRunning } from './directory.ts'
 import type { Environment } from './environment.ts'
 import type { Signals } from './signals.ts'
-
-interface Extent {
-  start: number
-  head: number
-  size: number
-}
 
 interface Member {
   readonly expiresAt: number
@@ -29,7 +23,6 @@ interface Member {
 }
 
 const EXTENT = 'extent'
-const sizeOf = (record = '') => Buffer.byteLength(record) + RECORD_OVERHEAD
 
 /** Names the set of processes whose ids mean something here. Containers can share a host name, and not their ids. */
 function processSpace(): string {
@@ -45,23 +38,21 @@ export function localLog(environment: Environment, signals: Signals): LogEngine 
   const meta = environment.table<Extent, string>('log', { encoding: 'json' })
   const records = environment.table<string, number>('records', { encoding: 'string' })
   const members = environment.table<Member, string>('nodes', { encoding: 'json' })
+  const rows: LogRows = {
+    get: (sequence) => records.get(sequence),
+    put: (sequence, record) => records.put(sequence, record),
+    remove: (sequence) => records.remove(sequence),
+    sizeOf: (record = '') => Buffer.byteLength(record) + RECORD_OVERHEAD,
+    maxSize: MAX_LOG_SIZE,
+  }
   const host = processSpace()
   // On one machine a node that was killed can be told from one that is slow, so no purge has to wait for it.
   const isDead = (member: Member) => member.host === host && !isRunning(member.pid)
 
   function update({ node, position, intent, strict, record }: LogRequest): Extent {
     const now = Date.now()
-    // A new log begins at the time in microseconds, above every number that a lost one can have reached.
-    const first = Math.max(now * 1000, position) + 1
-    const extent = meta.get(EXTENT) ?? { start: first, head: first, size: 0 }
-    if (record !== undefined) {
-      records.put(++extent.head, record)
-      extent.size += sizeOf(record)
-      while (extent.size > MAX_LOG_SIZE && extent.start + 1 < extent.head) {
-        extent.size -= sizeOf(records.get(++extent.start))
-        records.remove(extent.start)
-      }
-    }
+    const before = meta.get(EXTENT) ?? newExtent(position, now)
+    const extent = record === undefined ? before : appendRecord(rows, before, record)
     meta.put(EXTENT, extent)
     for (const { key, value } of [...members.getRange()]) {
       if (value.expiresAt + KEEP_LAPSED < now || isDead(value)) members.remove(key)
@@ -72,12 +63,8 @@ export function localLog(environment: Environment, signals: Signals): LogEngine 
     return extent
   }
 
-  function page({ start, head }: Extent, position: number): LogPage {
-    const texts: string[] = []
-    for (let sequence = Math.max(position, start), taken = 0; sequence < head && taken < PAGE_SIZE; ) {
-      texts.push(records.get(++sequence) ?? '')
-      taken += sizeOf(texts.at(-1))
-    }
+  function page(extent: Extent, position: number): LogPage {
+    const { start, head } = extent
     const nodes = [...members.getRange()]
       .filter(({ value }) => !isDead(value))
       .map(({ key, value }) => ({
@@ -86,7 +73,7 @@ export function localLog(environment: Environment, signals: Signals): LogEngine 
         strict: value.strict,
         expiresIn: value.expiresAt - Date.now(),
       }))
-    return { start, head, records: texts, nodes, unsureFor: 0 }
+    return { start, head, records: recordsAfter(rows, extent, position), nodes, unsureFor: 0 }
   }
 
   return {

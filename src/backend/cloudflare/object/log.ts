@@ -1,5 +1,6 @@
 import { MB, MINUTE } from '../../../support/units.ts'
-import { type LogPage, PAGE_SIZE, RECORD_OVERHEAD } from '../../shared-log.ts'
+import { appendRecord, type Extent, type LogRows, newExtent, recordsAfter } from '../../rules/log.ts'
+import { type LogPage, RECORD_OVERHEAD } from '../../shared-log.ts'
 import type { Shelf } from './shelf.ts'
 
 /** Small, since every new isolate reads all of it. */
@@ -13,49 +14,38 @@ export interface Appended {
   readonly completeIn: number
 }
 
-interface Extent {
-  start: number
-  head: number
-  size: number
-}
-
 interface LongestLag {
   readonly lag: number
   readonly seenAt: number
 }
 
-const sizeOf = (record = '') => record.length + RECORD_OVERHEAD
-
 /** The purge log. It cannot list its readers, but knows for how long it has let any of them trust a page. */
 export class ObjectLog {
   readonly #shelf: Shelf
+  readonly #rows: LogRows
   #trustedUntil: number
 
   constructor(shelf: Shelf) {
     this.#shelf = shelf
+    this.#rows = {
+      get: (sequence) => shelf.get(`record ${sequence}`),
+      put: (sequence, record) => shelf.set(`record ${sequence}`, record),
+      remove: (sequence) => shelf.set(`record ${sequence}`, undefined),
+      sizeOf: (record = '') => record.length + RECORD_OVERHEAD,
+      maxSize: MAX_LOG_SIZE,
+    }
     // An earlier instance may have answered a moment ago.
     this.#trustedUntil = Date.now() + (shelf.get<LongestLag>('lag')?.lag ?? 0)
   }
 
   read(position: number, lag: number): Page {
     this.#allow(lag)
-    const { start, head } = this.#extent(position)
-    const records: string[] = []
-    for (let sequence = Math.max(position, start), taken = 0; sequence < head && taken < PAGE_SIZE; ) {
-      records.push(this.#shelf.get(`record ${++sequence}`) ?? '')
-      taken += sizeOf(records.at(-1))
-    }
-    return { start, head, records }
+    const extent = this.#extent(position)
+    return { start: extent.start, head: extent.head, records: recordsAfter(this.#rows, extent, position) }
   }
 
   append(record: string, position: number): Appended {
-    const extent = this.#extent(position)
-    this.#shelf.set(`record ${++extent.head}`, record)
-    extent.size += sizeOf(record)
-    while (extent.size > MAX_LOG_SIZE && extent.start + 1 < extent.head) {
-      extent.size -= sizeOf(this.#shelf.get(`record ${++extent.start}`))
-      this.#shelf.set(`record ${extent.start}`, undefined)
-    }
+    const extent = appendRecord(this.#rows, this.#extent(position), record)
     this.#shelf.set('extent', extent)
     return { sequence: extent.head, completeIn: Math.max(0, this.#trustedUntil - Date.now()) }
   }
@@ -63,10 +53,9 @@ export class ObjectLog {
   #extent(position: number): Extent {
     const stored = this.#shelf.get<Extent>('extent')
     if (stored) return stored
-    // A new log begins at the time in microseconds, above every number that a lost one can have reached.
-    const first = Math.max(Date.now() * 1000, position) + 1
-    this.#shelf.set('extent', { start: first, head: first, size: 0 })
-    return { start: first, head: first, size: 0 }
+    const extent = newExtent(position, Date.now())
+    this.#shelf.set('extent', extent)
+    return extent
   }
 
   /** Workers that share the log can have different lags. The longest is stored, until nobody has had it for a minute. */

@@ -1,0 +1,46 @@
+// The purge log as numbered rows, for engines that can run JavaScript inside a transaction. Redis has a twin in Lua.
+
+import { PAGE_SIZE } from '../shared-log.ts'
+
+/** The log holds the records after `start`, up to `head`. */
+export interface Extent {
+  readonly start: number
+  readonly head: number
+  readonly size: number
+}
+
+export interface LogRows {
+  get(sequence: number): string | undefined
+  put(sequence: number, record: string): void
+  remove(sequence: number): void
+  sizeOf(record: string | undefined): number
+  readonly maxSize: number
+}
+
+/** A new log begins at the time in microseconds, above every number that a lost one can have reached. */
+export function newExtent(position: number, now: number): Extent {
+  const first = Math.max(now * 1000, position) + 1
+  return { start: first, head: first, size: 0 }
+}
+
+/** The oldest records make room for it. */
+export function appendRecord(rows: LogRows, before: Extent, record: string): Extent {
+  const head = before.head + 1
+  let [start, size] = [before.start, before.size + rows.sizeOf(record)]
+  rows.put(head, record)
+  while (size > rows.maxSize && start + 1 < head) {
+    size -= rows.sizeOf(rows.get(++start))
+    rows.remove(start)
+  }
+  return { start, head, size }
+}
+
+/** A page of the records after `position`. One that is missing is given as a damaged one. */
+export function recordsAfter(rows: LogRows, { start, head }: Extent, position: number): string[] {
+  const records: string[] = []
+  for (let sequence = Math.max(position, start), taken = 0; sequence < head && taken < PAGE_SIZE; ) {
+    records.push(rows.get(++sequence) ?? '')
+    taken += rows.sizeOf(records.at(-1))
+  }
+  return records
+}
