@@ -18,3 +18,24 @@ export class Watchers {
     for (const wake of this.#byName.get(name) ?? []) wake()
   }
 }
+
+/** One watch on an engine for each name, for as long as anybody here needs it. */
+export class SharedWatches {
+  readonly #start: (name: string) => () => void
+  readonly #byName = new Map<string, { users: number; readonly stop: () => void }>()
+
+  constructor(start: (name: string) => () => void) {
+    this.#start = start
+  }
+
+  /** Returns the way to leave, which calls `onLeave` first. */
+  join(name: string, onLeave: () => void): () => void {
+    const watch = this.#byName.get(name) ?? { users: 0, stop: this.#start(name) }
+    this.#byName.set(name, watch)
+    watch.users++
+    return () => {
+      onLeave()
+      if (--watch.users === 0 && this.#byName.delete(name)) watch.stop()
+    }
+  }
+}

@@ -1,7 +1,8 @@
 import { checksumOf, randomHex } from '../../support/digest.ts'
 import type { LockRequest, LockTable } from '../ports.ts'
-import { LATENESS, type LockState, stepLock, type Transition, wakesOf } from '../rules/lock.ts'
+import { type LockState, lastUseOf, stepLock, type Transition, wakesOf } from '../rules/lock.ts'
 import { Waiters } from '../waiters.ts'
+import { SharedWatches } from '../watchers.ts'
 import { Batches } from './batches.ts'
 import type { Change, Database } from './database.ts'
 import type { News } from './news.ts'
@@ -16,13 +17,9 @@ interface StoredLock {
 /** Names share 36 counters of tokens, which are never removed. With just one, all grants would contend for it. */
 const counterOf = (name: string) => checksumOf(name).slice(-1)
 
-function lastUseOf({ holder, waiters }: LockState): number {
-  return Math.max(holder.expiresAt, ...waiters.map(({ askAt }) => askAt + LATENESS))
-}
-
 export function kvLocks(database: Database, news: News): LockTable {
   const waiters = new Waiters()
-  const polls = new Map<string, { watchers: number; readonly stop: () => void }>()
+  const polls = new SharedWatches(poll)
 
   const batches = new Batches<LockRequest, Transition>(async (name, requests) => {
     const stored = await load<StoredLock>(database, ['lock', name])
@@ -64,15 +61,6 @@ export function kvLocks(database: Database, news: News): LockTable {
       for (const wake of wakes) waiters.wake(name, wake)
       return answer
     },
-    watch(name, id, wake) {
-      const leave = waiters.add(name, id, wake)
-      const shared = polls.get(name) ?? { watchers: 0, stop: poll(name) }
-      polls.set(name, shared)
-      shared.watchers++
-      return () => {
-        leave()
-        if (--shared.watchers === 0 && polls.delete(name)) shared.stop()
-      }
-    },
+    watch: (name, id, wake) => polls.join(name, waiters.add(name, id, wake)),
   }
 }

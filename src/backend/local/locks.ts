@@ -2,6 +2,7 @@ import { checksumOf } from '../../support/digest.ts'
 import type { LockRequest, LockTable } from '../ports.ts'
 import { isIdle, type LockState, MAX_LOCKS, stepLock, type Transition, wakesOf } from '../rules/lock.ts'
 import { Waiters } from '../waiters.ts'
+import { SharedWatches } from '../watchers.ts'
 import type { Environment } from './environment.ts'
 import { ExpiringTable } from './expiring-table.ts'
 import type { Signals } from './signals.ts'
@@ -30,7 +31,7 @@ export function localLocks(environment: Environment, signals: Signals): LockTabl
     return transition
   }
 
-  const listening = new Map<string, { count: number; stop: () => void }>()
+  const listening = new SharedWatches((name) => signals.on(signalOf(name), () => look(name)))
 
   function look(name: string): void {
     try {
@@ -49,18 +50,7 @@ export function localLocks(environment: Environment, signals: Signals): LockTabl
       if (wakes.some(({ id }) => !waiters.has(name, id))) await signals.send(signalOf(name))
       return answer
     },
-    watch(name, id, wake) {
-      const leave = waiters.add(name, id, wake)
-      const listener = listening.get(name) ?? { count: 0, stop: signals.on(signalOf(name), () => look(name)) }
-      listening.set(name, listener)
-      listener.count++
-      return () => {
-        leave()
-        if (--listener.count > 0) return
-        listener.stop()
-        listening.delete(name)
-      }
-    },
+    watch: (name, id, wake) => listening.join(name, waiters.add(name, id, wake)),
     close: () => states.close(),
   }
 }

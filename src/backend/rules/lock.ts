@@ -75,6 +75,11 @@ export function isIdle({ holder, waiters }: LockState, moment: Pick<Moment, 'now
   return holder.expiresAt <= moment.now && !waiters.some((waiter) => isAlive(waiter, moment))
 }
 
+/** When the lease and every waiter's place will have lapsed. */
+export function lastUseOf({ holder, waiters }: LockState): number {
+  return Math.max(holder.expiresAt, ...waiters.map(({ askAt }) => askAt + LATENESS))
+}
+
 /** The wakes that a state may stand for, for a process that did not see the transition. */
 export function wakesOf({ holder, waiters: [first] }: LockState): Wake[] {
   return [wakeOf(holder), ...(first?.askAt === holder.expiresAt ? [{ id: first.id }] : [])]

@@ -1,6 +1,6 @@
 import { MINUTE, SECOND } from '../../../support/units.ts'
 import type { LockAnswer, LockRequest } from '../../ports.ts'
-import { LATENESS, type LockState, stepLock, type Wake, wakesOf } from '../../rules/lock.ts'
+import { type LockState, lastUseOf, stepLock, type Wake, wakesOf } from '../../rules/lock.ts'
 import { Changes } from './changes.ts'
 import type { Shelf } from './shelf.ts'
 
@@ -38,8 +38,7 @@ export class ObjectLock {
     const moment = { now, lastToken: before?.lastToken ?? 0, hasRoom: true, isPresent: () => false }
     const { state, lastToken, answer } = stepLock(before?.state, request, moment)
     if (state === before?.state) return answer
-    const ends = state ? [state.holder.expiresAt, ...state.waiters.map(({ askAt }) => askAt + LATENESS)] : []
-    const neededUntil = Math.max(now, ...ends) + REMEMBER_TOKEN
+    const neededUntil = Math.max(now, state ? lastUseOf(state) : 0) + REMEMBER_TOKEN
     this.#shelf.set('lock', { state, lastToken, neededUntil } satisfies Stored)
     this.#shelf.tidyAt(neededUntil)
     this.#wakes = newsOf(state)
