@@ -2,7 +2,7 @@
 
 import * as v from 'valibot'
 import type { RouteView } from '../gateway/observer.ts'
-import { addressOf, urlOf } from '../http/address.ts'
+import { addressOf, basePathOf, urlOf } from '../http/address.ts'
 import type { Fields } from '../http/fields.ts'
 import { hostMatcher, nameAndPort } from '../http/host-pattern.ts'
 import { normaliseAddress } from '../http/ip.ts'
@@ -68,7 +68,7 @@ export function locate(url: string, site: Site, routes: readonly RouteView[]): L
   if (settings.some(({ host }) => host && hostMatcher(host)(given))) return { address, host: 'routed' }
   for (const route of settings) {
     for (const origin of originsOf(route)) {
-      const basePath = origin.target.replace(/\/$/, '')
+      const basePath = basePathOf(origin)
       if (!isSameHost(given, origin) || !given.target.startsWith(`${basePath}/`)) continue
       const host = route.host && !route.host.startsWith('*') ? route.host : own.host
       return {

@@ -1,8 +1,8 @@
 // The changes that a fetch makes to what a node holds, in every tier.
 
+import { hasCredentials } from '../http/storability.ts'
 import type { Entry } from './entry.ts'
 import type { Lease } from './fleet.ts'
-import { hasCredentials } from './uncacheable.ts'
 import type { Visit } from './visit.ts'
 
 /** What places a fetch among those of the fleet. */

@@ -1,13 +1,14 @@
 import { validatorsOf, weakened } from '../http/conditional.ts'
 import { keptPrivate, withDirective } from '../http/downstream.ts'
 import { type Fields, getField, hasField, withField, withoutFields } from '../http/fields.ts'
+import { OF_THE_BYTES } from '../http/negotiation.ts'
 import { allowsBody } from '../http/status.ts'
+import { hasCredentials } from '../http/storability.ts'
 import { variantOf, varyAlsoOn } from '../http/vary.ts'
 import { sha256 } from '../support/digest.ts'
 import { SECOND } from '../support/units.ts'
 import { compressed, mayCompress } from './compress.ts'
 import type { Encoding, Entry, StoredReply } from './entry.ts'
-import { hasCredentials } from './uncacheable.ts'
 import type { Visit } from './visit.ts'
 
 const NO_ENCODINGS: readonly Encoding[] = []
@@ -83,7 +84,7 @@ export async function polished({ engine: { rules } }: Visit, entry: Entry, previ
   return { ...entry, clientFields, validators, encodings }
 }
 
-const UNTRUE_ONCE_ENCODED = ['etag', 'content-length', 'accept-ranges', 'content-md5', 'content-digest', 'repr-digest']
+const UNTRUE_ONCE_ENCODED = ['etag', 'content-length', ...OF_THE_BYTES]
 
 function fieldsForClients({ engine: { rules, keyOptions }, audience }: Visit, reply: StoredReply): Fields {
   let { fields } = reply

@@ -1,4 +1,4 @@
-import { pathOf, unescapeBytes } from '../http/address.ts'
+import { parameterName, pathOf } from '../http/address.ts'
 import type { KeyOptions } from './options.ts'
 
 /** Parameters that advertising and mail tools add to links, and that only scripts in the page read. */
@@ -23,7 +23,7 @@ export function queryRewrite({ ignoreQuery = [], allowQuery, sortQuery }: KeyOpt
     const kept = target
       .slice(path.length + 1)
       .split('&')
-      .map((text) => ({ text, name: unescapeBytes((text.split('=', 1)[0] as string).replaceAll('+', ' ')) }))
+      .map((text) => ({ text, name: parameterName(text) }))
       .filter(({ text, name }) => text !== '' && isAllowed(name) && !isIgnored(name))
     // The sort is stable, because the order of a repeated parameter's values has meaning.
     if (sortQuery) kept.sort((a, b) => (a.name < b.name ? -1 : a.name > b.name ? 1 : 0))

@@ -1,5 +1,5 @@
 import { BoundedMap } from '../backend/memory/bounded-map.ts'
-import type { Audience } from '../http/storability.ts'
+import { hasCredentials } from '../http/storability.ts'
 import { MB, MINUTE } from '../support/units.ts'
 import type { Lookup } from './memory-tier.ts'
 import type { PurgeIndex } from './purge-index.ts'
@@ -15,10 +15,6 @@ interface Mark {
   credentialed: number
   /** The position of the purge log. A purge of the URL announces a change, and a crowd may follow it. */
   position: number
-}
-
-export function hasCredentials({ authorized, cookies }: Audience): boolean {
-  return authorized || cookies
 }
 
 /** Remembers the keys whose last reply could not be shared, so that their requests go straight to the origin. */

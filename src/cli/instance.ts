@@ -4,7 +4,7 @@ import type { InsightAccess } from '../admin/insight-routes.ts'
 import type { Site } from '../admin/warm.ts'
 import type { Dispatch } from '../gateway/inbound.ts'
 import type { GatewayOptions } from '../gateway/options.ts'
-import { addressOf } from '../http/address.ts'
+import { addressOf, basePathOf } from '../http/address.ts'
 import { Insight } from '../insight/insight.ts'
 import { ALONE } from '../insight/peers.ts'
 import type { Listener, ListenOptions } from '../runtimes/listening.ts'
@@ -131,7 +131,7 @@ function accessTo({ metrics, advice }: Insight, service: Service | undefined): I
 function locator(ownUrl: string, { origin }: Service): Site['locate'] {
   const own = addressOf(ownUrl.replace(/\/\/(0\.0\.0\.0|\[::\]):/, '//127.0.0.1:'))
   const behind = origin === undefined ? undefined : addressOf(origin)
-  const basePath = behind?.target.replace(/\/$/, '') ?? ''
+  const basePath = behind ? basePathOf(behind) : ''
   return (url) => {
     const address = addressOf(url.startsWith('/') ? `${own?.scheme}://${own?.host}${url}` : url)
     // An origin often writes its own address in its sitemap.

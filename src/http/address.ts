@@ -56,6 +56,16 @@ export function pathOf(target: string): string {
   return queryStart === -1 ? target : target.slice(0, queryStart)
 }
 
+/** The path of an origin's URL, which goes before that of each request. */
+export function basePathOf({ target }: Address): string {
+  return target.replace(/\/$/, '')
+}
+
+/** The name in one `name=value` of a query, as bytes. */
+export function parameterName(parameter: string): string {
+  return unescapeBytes((parameter.split('=', 1)[0] as string).replaceAll('+', ' '))
+}
+
 export function urlOf({ scheme, host, target }: Address): string {
   return `${scheme}://${host}${target}`
 }

@@ -127,6 +127,11 @@ export function toReplyDirectives(list: readonly Directive[]): ReplyDirectives {
   return found
 }
 
+/** Those of Cache-Control alone, whatever other fields say to shared caches. */
+export function generalDirectives(fields: Fields): ReplyDirectives {
+  return toReplyDirectives(parseDirectives(getField(fields, 'cache-control')))
+}
+
 export function requestDirectives(fields: Fields): RequestDirectives {
   const value = getField(fields, 'cache-control')
   if (value === undefined) return /no-cache/i.test(getField(fields, 'pragma') ?? '') ? { noCache: true } : {}

@@ -66,7 +66,7 @@ export function hasOriginOnlyCondition(requestFields: Fields): boolean {
   return hasField(requestFields, 'if-match') || hasField(requestFields, 'if-unmodified-since')
 }
 
-const NARROWING_FIELDS = ['if-none-match', 'if-modified-since', 'range', 'if-range']
+export const NARROWING_FIELDS = ['if-none-match', 'if-modified-since', 'range', 'if-range']
 
 /** Whether a request would settle for less than the whole reply. */
 export function isNarrowed(requestFields: Fields): boolean {

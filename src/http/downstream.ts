@@ -1,7 +1,7 @@
 // What caches between the gateway and its clients are told.
 
 import { SECOND } from '../support/units.ts'
-import { parseDirectives, toReplyDirectives } from './cache-control.ts'
+import { generalDirectives } from './cache-control.ts'
 import { formatHttpDate } from './date.ts'
 import { type Fields, filterFields, getField, hasField, listMembers, withField, withoutFields } from './fields.ts'
 import { bornAt, explicitLifetime } from './freshness.ts'
@@ -24,7 +24,7 @@ export function keptPrivate(fields: Fields): Fields {
 
 /** How long from `now` one kind of cache may use a reply, in whole seconds. A heuristic lifetime counts as none. */
 function secondsLeft(fields: Fields, now: number, isShared: boolean): number {
-  const all = toReplyDirectives(parseDirectives(getField(fields, 'cache-control')))
+  const all = generalDirectives(fields)
   const directives = isShared ? all : { ...all, sMaxAge: undefined }
   const general = explicitLifetime(fields, { directives, field: 'cache-control' }, now)?.duration ?? 0
   const targeted = isShared ? explicitLifetime(fields, governingDirectives(fields), now)?.duration : undefined
@@ -36,7 +36,7 @@ function secondsLeft(fields: Fields, now: number, isShared: boolean): number {
 /** The fields of a page that has been put together from `parts`, which no cache may keep longer or share wider than any. */
 export function composedFields(page: Fields, parts: readonly Fields[], now: number): Fields {
   const all = [page, ...parts]
-  const directives = all.map((fields) => toReplyDirectives(parseDirectives(getField(fields, 'cache-control'))))
+  const directives = all.map(generalDirectives)
   const least = (isShared: boolean) => Math.min(...all.map((fields) => secondsLeft(fields, now, isShared)))
   const vary = parts.flatMap((fields) => listMembers(getField(fields, 'vary')))
   // Whatever a part says to shared caches alone, the page has no way to say.

@@ -1,6 +1,7 @@
 import { type Dictionary, parseDictionary, Token } from 'structured-headers'
 import {
   type Directive,
+  generalDirectives,
   parseDeltaSeconds,
   parseDirectives,
   type ReplyDirectives,
@@ -18,7 +19,7 @@ export interface Governing {
 
 /** Picks the directives that govern this cache from CDN-Cache-Control, Surrogate-Control and Cache-Control. */
 export function governingDirectives(fields: Fields): Governing {
-  const general = toReplyDirectives(parseDirectives(getField(fields, 'cache-control')))
+  const general = generalDirectives(fields)
 
   const targeted = parseTargeted(getField(fields, 'cdn-cache-control'))
   if (targeted) {

@@ -1,4 +1,4 @@
-import { addressOf, urlOf } from './address.ts'
+import { addressOf, basePathOf, urlOf } from './address.ts'
 import { getField } from './fields.ts'
 import { type Address, type HttpRequest, isSafeMethod, type Reply } from './message.ts'
 
@@ -22,7 +22,7 @@ export function representsTarget(request: HttpRequest, reply: Reply, upstream?: 
 
 function sameOriginTarget(reference: string | undefined, request: Address, upstream = request): string | undefined {
   if (reference === undefined) return undefined
-  const basePath = upstream === request ? '' : upstream.target.replace(/\/$/, '')
+  const basePath = upstream === request ? '' : basePathOf(upstream)
   const resolved = addressOf(reference, urlOf({ ...upstream, target: basePath + request.target }))
   if (!resolved) return undefined
   if (isSameOrigin(resolved, upstream) && resolved.target.startsWith(`${basePath}/`)) {

@@ -42,3 +42,6 @@ export function chooseCoding<Offer extends { coding: string }>(
   }
   return bestWeight >= (weightOf('identity') ?? 0) ? best : undefined
 }
+
+/** The fields that speak of a body's exact bytes, and are untrue once it is encoded or rewritten. */
+export const OF_THE_BYTES = ['accept-ranges', 'content-md5', 'content-digest', 'repr-digest']

@@ -3,7 +3,7 @@
 import * as v from 'valibot'
 import { ForeshoreError } from '../support/errors.ts'
 import { mapOf, text } from '../support/schema.ts'
-import { normaliseTarget, pathOf, unescapeBytes } from './address.ts'
+import { normaliseTarget, parameterName, pathOf, unescapeBytes } from './address.ts'
 
 /** By name, and the rest of the path as `*`. They are still percent-encoded. */
 export type Captures = ReadonlyMap<string, string>
@@ -63,8 +63,6 @@ export function unknownPlace(pattern: string, template: string): string | undefi
   return template.match(/(?<=[/=])(:[a-z_]\w*|\*)(?=$|[/?&#])/gi)?.find((place) => !known.includes(place))
 }
 
-const nameOf = (parameter: string) => unescapeBytes((parameter.split('=', 1)[0] as string).replaceAll('+', ' '))
-
 /** The template with its places filled. The request's query is kept, but for the names that the template sets. */
 export function fill(template: string, captures: Captures, target: string): string {
   const origin = ORIGIN.exec(template)?.[0] ?? ''
@@ -79,12 +77,12 @@ export function fill(template: string, captures: Captures, target: string): stri
   const own = filled(query, (value) => value.replace(/[&=+;]/g, encodeURIComponent))
     .split('&')
     .filter(Boolean)
-  const names = new Set(own.map(nameOf))
+  const names = new Set(own.map(parameterName))
   const sent = target.slice(pathOf(target).length + 1)
   const kept =
     own.length === 0
       ? [sent]
-      : sent.split('&').filter((each) => !each.split(';').some((part) => names.has(nameOf(part))))
+      : sent.split('&').filter((each) => !each.split(';').some((part) => names.has(parameterName(part))))
   const newQuery = [...own, ...kept].filter(Boolean).join('&')
   return `${origin}${newPath}${newQuery && `?${newQuery}`}${fragment}`
 }

@@ -118,7 +118,7 @@ export function storability(exchange: Exchange, policy: StoragePolicy): Storabil
   const lifetime = chooseLifetime(exchange, directives, explicit, policy)
   if (!lifetime) return refuse('status')
   // Such an entry could serve nobody, and would take the place of one to which the operator's lifetime applies.
-  if (lifetime.source === 'none' && !directives.noCache && (audience.cookies || audience.authorized)) {
+  if (lifetime.source === 'none' && !directives.noCache && hasCredentials(audience)) {
     return refuse(audience.authorized ? 'authorization' : 'cookie')
   }
   const terms = termsFor(exchange, directives, lifetime, policy)
@@ -198,7 +198,7 @@ function termsFor(exchange: Exchange, directives: ReplyDirectives, lifetime: Lif
   const forbidsStale = directives.mustRevalidate || directives.proxyRevalidate || directives.noCache
   const staleAllowed = !forbidsStale && lifetime.source !== 'invalid'
   // An origin that has a known user's every request revalidated is checking credentials that way.
-  const checksCredentials = lifetime.duration === 0 && (audience.authorized || audience.cookies)
+  const checksCredentials = lifetime.duration === 0 && hasCredentials(audience)
   const operatorMayExtend = staleAllowed && lifetime.source !== 'none' && !checksCredentials
   const window = (origins: number | undefined, operators = 0) =>
     staleAllowed ? (origins ?? (operatorMayExtend ? operators : 0)) : 0
@@ -229,4 +229,8 @@ function termsFor(exchange: Exchange, directives: ReplyDirectives, lifetime: Lif
 /** Whether a stored reply suits this kind of request. An assumed lifetime covers anonymous requests only. */
 export function suitsAudience(terms: Terms, { authorized, cookies }: Audience): boolean {
   return terms.stated || (!cookies && (!authorized || terms.public))
+}
+
+export function hasCredentials({ authorized, cookies }: Audience): boolean {
+  return authorized || cookies
 }

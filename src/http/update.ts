@@ -1,4 +1,4 @@
-import { matchesWeakly } from './conditional.ts'
+import { hasValidator, matchesWeakly } from './conditional.ts'
 import { contentLength, type Fields, fieldLines, filterFields, getField, hasField } from './fields.ts'
 
 /** The stored bytes depend on these, so a reply without content does not change them (RFC 9111 §3.2). */
@@ -27,7 +27,7 @@ export function isConfirmedBy304(stored: Fields, notModified: Fields): boolean {
 /** Whether a 200 to a HEAD describes the stored reply (RFC 9111 §4.3.5), with at least one validator to show it. */
 export function isConfirmedByHead(stored: Fields, storedLength: number, head: Fields): boolean {
   return (
-    (hasField(head, 'etag') || hasField(head, 'last-modified')) &&
+    hasValidator(head) &&
     agreesOn('etag', stored, head) &&
     agreesOn('last-modified', stored, head) &&
     (contentLength(head) ?? storedLength) === storedLength

@@ -1,5 +1,6 @@
 import { compress as honoCompress } from 'hono/compress'
 import * as v from 'valibot'
+import { OF_THE_BYTES } from '../http/negotiation.ts'
 import { options, size } from '../support/schema.ts'
 import type { Size } from '../support/units.ts'
 import { definePolicy, type Policy } from './kit/define.ts'
@@ -29,7 +30,7 @@ export const compress: (options?: CompressOptions) => Policy = definePolicy(
       const plain = c.res.headers.get('content-encoding') === null
       await pack(c, async () => {})
       if (!plain || c.res.headers.get('content-encoding') === null) return
-      for (const name of ['accept-ranges', 'content-md5', 'content-digest', 'repr-digest']) c.res.headers.delete(name)
+      for (const name of OF_THE_BYTES) c.res.headers.delete(name)
     }
   },
 )

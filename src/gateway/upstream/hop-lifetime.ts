@@ -1,6 +1,6 @@
 // A reply that a redirect led to is stored under the redirect's URL, and so is good only while the redirect is.
 
-import { parseDirectives, toReplyDirectives } from '../../http/cache-control.ts'
+import { generalDirectives } from '../../http/cache-control.ts'
 import { formatHttpDate, parseHttpDate } from '../../http/date.ts'
 import { withDirective } from '../../http/downstream.ts'
 import { type Fields, getField, listMembers, withField, withoutFields } from '../../http/fields.ts'
@@ -29,7 +29,7 @@ export function expiringWith(
   // Each lifetime counts from the birth of its own reply.
   const headStart = bornAt(hop, timing) - bornAt(final.fields, timing)
   const secondsFor = (length: number) => (length === 0 ? 0 : Math.max(0, Math.round((length + headStart) / SECOND)))
-  const general = toReplyDirectives(parseDirectives(getField(hop, 'cache-control')))
+  const general = generalDirectives(hop)
   const shared = secondsFor(lifetime)
   const browser = secondsFor(general.noCache ? 0 : Math.min(lifetime, general.maxAge ?? lifetime))
 

@@ -1,5 +1,6 @@
 import { canSetHost, connect } from '#transport'
 import type { Call, Upstream } from '../../cache/upstream.ts'
+import { basePathOf } from '../../http/address.ts'
 import { getField, withField } from '../../http/fields.ts'
 import { SURROGATE_NAME } from '../../http/governing-directives.ts'
 import type { Address, HttpRequest, Reply } from '../../http/message.ts'
@@ -33,7 +34,7 @@ export class Origins {
     const origin = `${address.scheme}://${address.host}`
     const transport = this.#transports.get(origin) ?? connect(origin)
     this.#transports.set(origin, transport)
-    const basePath = address.target.replace(/\/$/, '')
+    const basePath = basePathOf(address)
 
     const upstreamFor = (httpVersion: string): Upstream => ({
       address,
@@ -76,7 +77,7 @@ export class Origins {
 
 /** Where a request for `target` goes, at an origin whose URL may have a path of its own. */
 export function addressAt(origin: Address, target: string): Address {
-  return { ...origin, target: origin.target.replace(/\/$/, '') + target }
+  return { ...origin, target: basePathOf(origin) + target }
 }
 
 /** RFC 9110 §7.6.2. */

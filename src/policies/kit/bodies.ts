@@ -1,10 +1,10 @@
 import type { Context, Next } from 'hono'
 import { tailor } from '../../cache/respond.ts'
 import { fromResponse, replyOf, toResponse } from '../../cache/web.ts'
-import { isNarrowed, validatorsOf } from '../../http/conditional.ts'
+import { isNarrowed, NARROWING_FIELDS, validatorsOf } from '../../http/conditional.ts'
 import { type Fields, getField, mediaType, withField, withoutFields } from '../../http/fields.ts'
 import { isRetrieval, type Reply } from '../../http/message.ts'
-import { chooseCoding } from '../../http/negotiation.ts'
+import { chooseCoding, OF_THE_BYTES } from '../../http/negotiation.ts'
 import { allowsBody } from '../../http/status.ts'
 import { type Body, discard, fromWebStream, isStream, NO_BYTES, readUpTo, toWebBody } from '../../support/bytes.ts'
 import { ForeshoreError } from '../../support/errors.ts'
@@ -14,17 +14,7 @@ import { headOf, replaceReply, setRequestFields } from './messages.ts'
 export const MAX_REWRITTEN = 16 * MB
 
 const GZIP = [{ coding: 'gzip' }]
-const NARROWING = ['range', 'if-range', 'if-none-match', 'if-modified-since']
-const OF_THE_OLD_BODY = [
-  'content-length',
-  'content-encoding',
-  'etag',
-  'last-modified',
-  'accept-ranges',
-  'content-md5',
-  'content-digest',
-  'repr-digest',
-]
+const OF_THE_OLD_BODY = ['content-length', 'content-encoding', 'etag', 'last-modified', ...OF_THE_BYTES]
 
 export const isJson = (fields: Fields) => /^(application|text)\/([\w.-]+\+)?json$/.test(mediaType(fields))
 export const isHtml = (fields: Fields) => /^(text\/html|application\/xhtml\+xml)$/.test(mediaType(fields))
@@ -45,7 +35,7 @@ export function cannotCompose(reason: string, cause?: unknown): ForeshoreError {
  */
 export async function rewriteBody(c: Context, next: Next, { appliesTo, rewrite }: Rewriting): Promise<void> {
   const asked = headOf(c)
-  const names = ['accept-encoding', ...(isRetrieval(asked.method) ? NARROWING : [])]
+  const names = ['accept-encoding', ...(isRetrieval(asked.method) ? NARROWING_FIELDS : [])]
   const coding = chooseCoding(getField(asked.fields, 'accept-encoding'), GZIP)?.coding ?? 'identity'
   await setRequestFields(c, {
     ...Object.fromEntries(names.map((name) => [name, undefined])),
