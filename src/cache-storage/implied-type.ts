@@ -1,4 +1,5 @@
 import { hasField } from '../http/fields.ts'
+import { utf8Text } from '../support/text.ts'
 import type { StoredResponse } from './stored-format.ts'
 
 /**
@@ -8,10 +9,6 @@ import type { StoredResponse } from './stored-format.ts'
 export function withImpliedType(stored: StoredResponse, { url }: Response): StoredResponse {
   const { fields, body } = stored
   if (!('Bun' in globalThis) || url !== '' || !body?.length || hasField(fields, 'content-type')) return stored
-  try {
-    new TextDecoder('utf-8', { fatal: true }).decode(body)
-  } catch {
-    return stored
-  }
+  if (utf8Text(body) === undefined) return stored
   return { ...stored, fields: [...fields, 'content-type', 'text/plain;charset=utf-8'] }
 }

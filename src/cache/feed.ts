@@ -1,4 +1,4 @@
-import { type Body, type ByteStream, discard, incompleteBody, isStream, NO_BYTES, prepend } from '../support/bytes.ts'
+import { asStream, type Body, type ByteStream, discard, incompleteBody, NO_BYTES, prepend } from '../support/bytes.ts'
 import { type Clock, within } from '../support/clock.ts'
 import { Checksum } from '../support/digest.ts'
 import { MINUTE } from '../support/units.ts'
@@ -42,10 +42,6 @@ export class Feed {
     }
     return chunk
   }
-}
-
-export function asStream(body: Body): ByteStream {
-  return isStream(body) ? body : prepend(body ?? NO_BYTES, null)
 }
 
 /** The rest of `body` after its first bytes, which must be the ones that were read before. */

@@ -7,12 +7,11 @@ import { governingDirectives } from '../http/governing-directives.ts'
 import { asksForWebSocket, type Reply } from '../http/message.ts'
 import { varyAlsoOn } from '../http/vary.ts'
 import { Cancellation } from '../support/cancellation.ts'
-import { ForeshoreError } from '../support/errors.ts'
 import { type Engine, scopedTo } from './engine.ts'
 import { bodyIn, callerIn, carryOver, executionContextOf, setReply, takeEarlyFields, userIn } from './hono-context.ts'
 import { isForCache, passAround, respondTo } from './in-front.ts'
 import type { Upstream } from './upstream.ts'
-import { cfOf, fromRequest, fromResponse, signalOf, toRequest, toResponse, waitUntilOf } from './web.ts'
+import { cfOf, fromRequest, fromResponse, noResponse, signalOf, toRequest, toResponse, waitUntilOf } from './web.ts'
 
 export function middleware(shared: Engine): MiddlewareHandler {
   const self: MiddlewareHandler = async (c, next) => {
@@ -96,7 +95,7 @@ async function runNext({ c, next }: Rest, request: Request): Promise<Reply> {
   } finally {
     c.req.raw = raw
   }
-  if (!c.finalized) throw new ForeshoreError('handler-failed', 'The handler did not return a Response')
+  if (!c.finalized) throw noResponse()
   return forCaller(await fromResponse(c.res), c, user)
 }
 

@@ -1,7 +1,7 @@
 import type { Context } from 'hono'
 import type { Fields } from '../http/fields.ts'
-import type { Address, HttpRequest, Reply } from '../http/message.ts'
-import { type ByteStream, discard, isStream } from '../support/bytes.ts'
+import { type Address, type HttpRequest, letGo, type Reply } from '../http/message.ts'
+import { type ByteStream, isStream } from '../support/bytes.ts'
 import { Cancellation } from '../support/cancellation.ts'
 import type { Clock } from '../support/clock.ts'
 import { clientGone, ForeshoreError, hasCode } from '../support/errors.ts'
@@ -81,10 +81,7 @@ export function ask(upstream: Upstream, request: HttpRequest, call: Call, deadli
     upstream
       .send(sent, { cancellation, onInterim: call.onInterim, background: call.background, isLate })
       .then((reply) => {
-        if (!waiting) {
-          discard(reply.body)
-          reply.tunnel?.destroy()
-        }
+        if (!waiting) letGo(reply)
         finish()
         resolve(reply)
       }, abandon)

@@ -71,9 +71,13 @@ export function toClient(reply: Reply, client: Cancellation): Response {
   return isWorkers && isStream(reply.body) ? framed(response, reply, client) : response
 }
 
+export function noResponse(): ForeshoreError {
+  return new ForeshoreError('handler-failed', 'The handler did not return a Response')
+}
+
 export function replyOf(response: Response): Reply {
   if (typeof response?.status !== 'number' || response.type === 'error') {
-    throw new ForeshoreError('handler-failed', 'The handler did not return a Response')
+    throw noResponse()
   }
   if (response.bodyUsed) throw new ForeshoreError('body-consumed', 'The body of the Response has already been read')
   const { status, statusText, headers, body } = response

@@ -1,6 +1,6 @@
 import type { Context, MiddlewareHandler } from 'hono'
 import { HonoBase } from 'hono/hono-base'
-import { ForeshoreError } from '../support/errors.ts'
+import { noResponse } from '../cache/web.ts'
 import type { Client } from './inbound.ts'
 import { newRouter } from './path-index.ts'
 
@@ -40,7 +40,7 @@ export function honoChain<State>({
   for (const step of middleware) app.all(path, step)
   const answer = async (c: Context) => {
     const response = await last(c, (runs.get(c) as Run<State>).state)
-    if (!response) throw new ForeshoreError('handler-failed', 'The handler did not return a Response')
+    if (!response) throw noResponse()
     return response
   }
   app.all(path, answer)

@@ -3,8 +3,8 @@ import { bodyIn, callerIn, setReply, takeEarlyFields } from '../cache/hono-conte
 import { fieldsOf, fromRequest, fromResponse, replyOf, signalOf, toRequest, toResponse } from '../cache/web.ts'
 import { withCacheStatus } from '../http/cache-status.ts'
 import { contentLength, endToEndFields, hasField, withField, withoutFields } from '../http/fields.ts'
-import { type HttpRequest, isRetrieval, type Reply } from '../http/message.ts'
-import { type ByteStream, discard, isStream, readUpTo } from '../support/bytes.ts'
+import { type HttpRequest, isRetrieval, letGo, type Reply } from '../http/message.ts'
+import { type ByteStream, isStream, readUpTo } from '../support/bytes.ts'
 import { Cancellation } from '../support/cancellation.ts'
 import { MB } from '../support/units.ts'
 import { type Play, withGate } from './gates.ts'
@@ -159,9 +159,4 @@ function endingWith(body: ByteStream, old: ReadableStream, cancellation: Cancell
       cancellation.cancel()
     },
   }
-}
-
-function letGo(reply: Reply): void {
-  discard(reply.body)
-  reply.tunnel?.destroy()
 }

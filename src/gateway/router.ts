@@ -2,6 +2,7 @@ import { getPath } from 'hono/utils/url'
 import { pathOf, unescapeBytes } from '../http/address.ts'
 import { hostMatcher, nameAndPort } from '../http/host-pattern.ts'
 import type { HttpRequest } from '../http/message.ts'
+import { latin1Bytes } from '../support/text.ts'
 import { PathIndex } from './path-index.ts'
 
 interface Matchable {
@@ -78,7 +79,7 @@ export function decodedPath(path: string): string {
 }
 
 export function looseReading(path: string): { loose: string; unresolved: string; climbs: boolean } {
-  const text = new TextDecoder().decode(Uint8Array.from(unescapeBytes(path), (char) => char.charCodeAt(0)))
+  const text = new TextDecoder().decode(latin1Bytes(unescapeBytes(path)))
   const segments = text.split(/[/\\]/).map((segment) => (segment.split(';', 1)[0] as string).toLowerCase())
   const kept: string[] = []
   for (const segment of segments) {

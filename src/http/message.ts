@@ -1,4 +1,4 @@
-import type { Body } from '../support/bytes.ts'
+import { type Body, discard } from '../support/bytes.ts'
 import type { CacheStatus } from './cache-status.ts'
 import type { Fields } from './fields.ts'
 
@@ -56,4 +56,10 @@ export function isRetrieval(method: string): boolean {
 
 export function asksForWebSocket(method: string, upgrade: string | null | undefined): boolean {
   return method === 'GET' && upgrade?.toLowerCase() === 'websocket'
+}
+
+/** For a reply that nobody will take. */
+export function letGo({ body, tunnel }: Reply): void {
+  discard(body)
+  tunnel?.destroy()
 }

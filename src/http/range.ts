@@ -1,4 +1,5 @@
 import { concat } from '../support/bytes.ts'
+import { latin1Bytes } from '../support/text.ts'
 import { listMembers } from './fields.ts'
 
 /** A request for more ranges than this gets the whole reply, as RFC 9110 §14.2 allows. */
@@ -40,12 +41,11 @@ export function multipartBody(
   ranges: readonly ByteRange[],
   { boundary, contentType }: { boundary: string; contentType: string | undefined },
 ): Uint8Array {
-  const bytesOf = (text: string) => Uint8Array.from(text, (char) => char.charCodeAt(0))
   const typeLine = contentType === undefined ? '' : `Content-Type: ${contentType}\r\n`
   const parts = ranges.flatMap((range) => [
-    bytesOf(`--${boundary}\r\n${typeLine}Content-Range: ${contentRange(range, body.length)}\r\n\r\n`),
+    latin1Bytes(`--${boundary}\r\n${typeLine}Content-Range: ${contentRange(range, body.length)}\r\n\r\n`),
     body.subarray(range.start, range.end),
-    bytesOf('\r\n'),
+    latin1Bytes('\r\n'),
   ])
-  return concat([...parts, bytesOf(`--${boundary}--\r\n`)])
+  return concat([...parts, latin1Bytes(`--${boundary}--\r\n`)])
 }

@@ -1,4 +1,5 @@
 import { parseList, Token } from 'structured-headers'
+import { latin1Bytes, utf8Text } from '../support/text.ts'
 import { type Fields, getField, listMembers, trimSpace } from './fields.ts'
 
 export const MAX_TAGS = 1000
@@ -16,7 +17,7 @@ export function replyTags(fields: Fields, extra: readonly string[]): readonly st
     ...cacheGroups(getField(fields, 'cache-groups')),
   ].filter((tag) => tag !== '')
   if (named.length === 0) return extra
-  const tags = [...new Set([...extra, ...named.map(decodeText)])]
+  const tags = [...new Set([...extra, ...named.map(asUnicode)])]
   return tags.length <= MAX_TAGS && tags.every((tag) => tag.length <= MAX_TAG_LENGTH) ? tags : undefined
 }
 
@@ -31,11 +32,6 @@ function cacheGroups(value: string | undefined): string[] {
 }
 
 /** Purges name tags as Unicode text, while a field holds bytes: UTF-8 if they read as that, and otherwise Latin-1. */
-function decodeText(bytes: string): string {
-  if (!/[\x80-\xff]/.test(bytes)) return bytes
-  try {
-    return new TextDecoder('utf-8', { fatal: true }).decode(Uint8Array.from(bytes, (char) => char.charCodeAt(0)))
-  } catch {
-    return bytes
-  }
+function asUnicode(bytes: string): string {
+  return /[\x80-\xff]/.test(bytes) ? (utf8Text(latin1Bytes(bytes)) ?? bytes) : bytes
 }

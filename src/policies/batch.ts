@@ -21,6 +21,7 @@ import {
   text,
   wholeNumber,
 } from '../support/schema.ts'
+import { utf8Text } from '../support/text.ts'
 import type { Duration, Size } from '../support/units.ts'
 import { isJson } from './kit/bodies.ts'
 import { definePolicy, type Policy, refusal } from './kit/define.ts'
@@ -171,17 +172,9 @@ export const batch: (options?: BatchOptions) => Policy = definePolicy('batch', s
   return { run, answers: true }
 })
 
-function textIn(bytes: Uint8Array): string | undefined {
-  try {
-    return new TextDecoder('utf-8', { fatal: true }).decode(bytes)
-  } catch {
-    return undefined
-  }
-}
-
 function jsonIn(bytes: Uint8Array): unknown {
   try {
-    return parseExact(textIn(bytes) ?? '')
+    return parseExact(utf8Text(bytes) ?? '')
   } catch {
     return undefined
   }
@@ -193,7 +186,7 @@ function described({ status, fields, body }: Reply): object {
     headersOf(withoutFields(fields, 'set-cookie', 'content-length', 'content-encoding')),
   )
   const json = isJson(fields) ? jsonIn(bytes) : undefined
-  const content = json === undefined ? textIn(bytes) : json
+  const content = json === undefined ? utf8Text(bytes) : json
   return {
     status,
     headers,

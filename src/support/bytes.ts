@@ -48,6 +48,10 @@ export function prepend(first: Uint8Array, rest: Body): ByteStream {
   }
 }
 
+export function asStream(body: Body): ByteStream {
+  return isStream(body) ? body : prepend(body ?? NO_BYTES, null)
+}
+
 /** Reads a body whole if it fits in `limit` bytes. A longer one comes back as a stream, with nothing lost. */
 export async function readUpTo(body: Body, limit: number): Promise<Uint8Array | ByteStream> {
   if (body === null) return NO_BYTES

@@ -1,9 +1,9 @@
-import { type Body, type ByteStream, concat, isStream, NO_BYTES, prepend } from './bytes.ts'
+import { asStream, type Body, type ByteStream, concat, NO_BYTES } from './bytes.ts'
 
 /** The body with every `from` turned into `to`, as it streams. It holds back only what may be the start of a `from`. */
 export function replacing(body: Body, from: string, to: string): ByteStream | null {
   if (body === null) return null
-  const source = isStream(body) ? body : prepend(body, null)
+  const source = asStream(body)
   const [wanted, replacement] = [from, to].map((text) => new TextEncoder().encode(text)) as [Uint8Array, Uint8Array]
   let held: Uint8Array = NO_BYTES
 

@@ -7,7 +7,7 @@ import { type Scene, sceneIn, withTraits } from '../../gateway/policy.ts'
 import { type Fields, getField, withField, withoutFields } from '../../http/fields.ts'
 import type { HttpRequest } from '../../http/message.ts'
 import { replaceReply } from '../../policies/kit/messages.ts'
-import { type Body, fromWebStream, isStream, iterate } from '../../support/bytes.ts'
+import { asStream, type Body, fromWebStream, iterate } from '../../support/bytes.ts'
 import { Checksum } from '../../support/digest.ts'
 import { isInstruction, type Onward } from './next-protocol.ts'
 import { unfit } from './unfit-policies.ts'
@@ -72,7 +72,7 @@ export const closing = withTraits(
 
 async function checksumOf(body: Body): Promise<string> {
   const checksum = new Checksum()
-  for await (const chunk of isStream(body) ? iterate(body) : body ? [body] : []) checksum.add(chunk)
+  for await (const chunk of iterate(asStream(body))) checksum.add(chunk)
   return checksum.toString()
 }
 
