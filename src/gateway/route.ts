@@ -8,7 +8,7 @@ import { withoutCookies } from '../http/cookies.ts'
 import { keptPrivate } from '../http/downstream.ts'
 import { hasField } from '../http/fields.ts'
 import type { HttpRequest, Reply } from '../http/message.ts'
-import { problemReply } from '../http/problem.ts'
+import { problemReply, UNROUTED } from '../http/problem.ts'
 import { check } from '../support/schema.ts'
 import { finishedWith } from './gates.ts'
 import { handlerNames, handlerUpstream } from './handler.ts'
@@ -38,8 +38,7 @@ export interface Surroundings {
   readonly onTarget: OnTarget
 }
 
-export const noRoute: Inner = () =>
-  problemReply({ status: 404, code: 'no-route', detail: 'No route matches this request.' })
+export const noRoute: Inner = () => problemReply(UNROUTED)
 
 /** A route's cache and upstream. One that does not cache still invalidates what other routes have stored. */
 export function behindPolicies(

@@ -46,6 +46,8 @@ export const URI_TOO_LONG: Problem = {
   detail: `The path and query may have ${MAX_TARGET_LENGTH} bytes.`,
 }
 
+export const UNROUTED: Problem = { status: 404, code: 'no-route', detail: 'No route matches this request.' }
+
 /** An RFC 9457 document. */
 export function problemDocument({ status, code, detail, more, fields: own = [] }: Problem): Reply {
   const title = TITLES[status]

@@ -24,7 +24,7 @@ import {
 import { utf8Text } from '../support/text.ts'
 import type { Duration, Size } from '../support/units.ts'
 import { isJson } from './kit/bodies.ts'
-import { definePolicy, type Policy, refusal } from './kit/define.ts'
+import { bodyTooLarge, definePolicy, type Policy, refusal } from './kit/define.ts'
 import { parseExact, stringifyExact } from './kit/exact-json.ts'
 import { headOf, requestBytes } from './kit/messages.ts'
 import { fetchPart, inheritedFields, ownAddress } from './kit/parts.ts'
@@ -149,7 +149,7 @@ export const batch: (options?: BatchOptions) => Policy = definePolicy('batch', s
     // A form on another site can send any other type without asking.
     if (!isJson(headOf(c).fields)) throw refusal({ status: 415, code: 'media-type', detail: 'Send application/json.' })
     const bytes = await requestBytes(c, maxSize)
-    if (!bytes) throw refusal({ status: 413, code: 'body-too-large', detail: `The body may have ${maxSize} bytes.` })
+    if (!bytes) throw bodyTooLarge(maxSize)
     const sent = jsonIn(bytes)
     if (sent === undefined) throw new ForeshoreError('invalid-request', 'The body is not JSON')
     const requests = check(batchSchema, sent, { code: 'invalid-request' }).map((each) => requestOf(each, whole))

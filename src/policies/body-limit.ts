@@ -1,7 +1,7 @@
 import * as v from 'valibot'
 import { byKind, options, size } from '../support/schema.ts'
 import type { Size } from '../support/units.ts'
-import { definePolicy, type Policy, refusal } from './kit/define.ts'
+import { bodyTooLarge, definePolicy, type Policy } from './kit/define.ts'
 import { refuseHiddenBody, requestBytes } from './kit/messages.ts'
 
 const schema = byKind(size, {
@@ -24,7 +24,7 @@ export const bodyLimit: (options: Size | { maxSize: Size }) => Policy = definePo
     refuseHiddenBody(c)
     const length = c.req.header('transfer-encoding') ? undefined : c.req.header('content-length')
     const fits = length === undefined ? !c.req.raw.body || (await requestBytes(c, maxSize)) : Number(length) <= maxSize
-    if (!fits) throw refusal({ status: 413, code: 'body-too-large', detail: `The body may have ${maxSize} bytes.` })
+    if (!fits) throw bodyTooLarge(maxSize)
     await next()
   },
 )

@@ -1,7 +1,6 @@
 import type { Context } from 'hono'
 import * as v from 'valibot'
-import { addVariant, executionContextOf } from '../cache/hono-context.ts'
-import { waitUntilOf } from '../cache/web.ts'
+import { addVariant } from '../cache/hono-context.ts'
 import { cookieValue, lastingCookie } from '../http/cookies.ts'
 import { keptPrivate } from '../http/downstream.ts'
 import { fieldName, settableName } from '../http/field-schemas.ts'
@@ -12,7 +11,7 @@ import { byKind, callback, mapOf, numberWithin, oneOf, options, positiveDuration
 import type { Duration } from '../support/units.ts'
 import { definePolicy, type Policy } from './kit/define.ts'
 import { changeReply, headOf, removeCookie, retarget, setRequestFields } from './kit/messages.ts'
-import { assignmentsIn, report, sceneOf } from './kit/scene.ts'
+import { assignmentsIn, sceneOf, tell } from './kit/scene.ts'
 import { Signer, secretsSchema } from './kit/signing.ts'
 
 export interface Exposure {
@@ -119,10 +118,7 @@ export const experiment: (options: ExperimentOptions) => Policy = definePolicy('
         : []
     changeReply(c, (fields) => [...varyAlsoOn(keptPrivate(fields), ['Cookie']), ...own])
     if (!onExposure || !isFirst || c.res.status >= 400 || scene.client.probe) return
-    const telling = (async () => onExposure({ experiment: name, variant, isNew, path }, c))().catch((error) =>
-      report(scene, error),
-    )
-    waitUntilOf(executionContextOf(c))?.(telling)
+    tell(c, () => onExposure({ experiment: name, variant, isNew, path }, c))
   }
   return { run, ownFields: [header], ownCookies: [cookie] }
 })

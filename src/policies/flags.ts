@@ -1,6 +1,7 @@
 import * as v from 'valibot'
 import { addVariant } from '../cache/hono-context.ts'
 import { fieldName } from '../http/field-schemas.ts'
+import { UNROUTED } from '../http/problem.ts'
 import { byKind, oneOrMore, options } from '../support/schema.ts'
 import { definePolicy, type Policy, refusal } from './kit/define.ts'
 import { liveValues, sourceSchema, type ValueSource } from './kit/live.ts'
@@ -41,8 +42,7 @@ export const flags: (options: FlagsOptions | string | readonly string[]) => Poli
     const fieldOf = (key: string) => `x-flag-${key}`
     const run: Policy = async (c, next) => {
       const valueAt = await liveValues(c, values)
-      if (!require.every((key) => valueAt(key)))
-        throw refusal({ status: 404, code: 'no-route', detail: 'No route matches this request.' })
+      if (!require.every((key) => valueAt(key))) throw refusal(UNROUTED)
       const current = keys.map((key) => [key, valueAt(key)] as const)
       c.set('flags', { ...c.get('flags'), ...Object.fromEntries(current) })
       if (keys.length > 0) addVariant(c, 'flags', current)

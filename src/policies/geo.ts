@@ -13,7 +13,7 @@ import { isRetrieval } from '../http/message.ts'
 import { fill, locationTemplate, pathMapper, pathTemplate } from '../http/path-map.ts'
 import { byKind, flag, mapOf, oneOrMore, options, text } from '../support/schema.ts'
 import { countryDatabase } from './kit/country-database.ts'
-import { definePolicy, exceptionOf, type Policy, refusal } from './kit/define.ts'
+import { definePolicy, type Policy, redirection, refusal } from './kit/define.ts'
 import { changeReply, headOf, retarget, setRequestFields } from './kit/messages.ts'
 import { clientAddressOf, sceneOf } from './kit/scene.ts'
 
@@ -90,8 +90,7 @@ export const geo: (options?: GeoOptions) => Policy = definePolicy('geo', schema,
     // An include is where its page is.
     const location =
       isRetrieval(request.method) && !scene.memo.has(self) && destination(choice(redirect, place), request)
-    if (location)
-      throw exceptionOf({ status: 302, fields: ['Location', location, 'Cache-Control', 'no-store'], body: null })
+    if (location) throw redirection(location)
     scene.memo.set(self, true)
     await retarget(c, choice(rewrites, place)?.(request.target) ?? request.target)
     // An origin that read the field for itself would have a reply for each country, under one key.

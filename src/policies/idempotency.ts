@@ -17,7 +17,7 @@ import { sha256 } from '../support/digest.ts'
 import { ForeshoreError, hasCode, wasNeverSent } from '../support/errors.ts'
 import { durationWithin, flag, options, size } from '../support/schema.ts'
 import type { Duration, Size } from '../support/units.ts'
-import { definePolicy, type Policy, refusal } from './kit/define.ts'
+import { bodyTooLarge, definePolicy, type Policy, refusal } from './kit/define.ts'
 import { UNCHECKED } from './kit/identity.ts'
 import { Ledger } from './kit/ledger.ts'
 import { headOf, replaceReply, requestBytes, setRequestFields } from './kit/messages.ts'
@@ -119,7 +119,7 @@ export const idempotency: (options?: IdempotencyOptions) => Policy = definePolic
     if (isSafeMethod(c.req.method) || (sent === undefined && !required)) return next()
     if (!sent || sent.length > MAX_KEY) throw refusal(BAD_KEY)
     const body = await requestBytes(c, maxSize)
-    if (!body) throw refusal({ status: 413, code: 'body-too-large', detail: `The body may have ${maxSize} bytes.` })
+    if (!body) throw bodyTooLarge(maxSize)
     const scene = sceneOf(c)
     const { method, host, target } = headOf(c)
     const key = await sha256(JSON.stringify(['idempotency', host, callerOf(c, scene), sent]))

@@ -21,7 +21,7 @@ import {
   text,
 } from '../support/schema.ts'
 import { type Duration, SECOND } from '../support/units.ts'
-import { definePolicy, exceptionOf, type Policy, refusal } from './kit/define.ts'
+import { definePolicy, type Policy, redirection, refusal } from './kit/define.ts'
 import { admit, claimAt } from './kit/identity.ts'
 import { rotatingKeys } from './kit/key-set.ts'
 import { changeReply, fieldText, removeCookie, setCookies, setRequestFields } from './kit/messages.ts'
@@ -224,7 +224,7 @@ function refuse(
     // Only ever a path, and never one that a browser would read as a host.
     const next = encodeURIComponent(sceneOf(c).request.target.replace(/^\/+/, '/'))
     const location = `${loginUrl.replace(/[^!-~]+/g, encodeURIComponent)}${loginUrl.includes('?') ? '&' : '?'}next=${next}`
-    return exceptionOf({ status: 302, fields: ['Location', location, 'Cache-Control', 'no-store'], body: null })
+    return redirection(location)
   }
   const fields = ['WWW-Authenticate', hasToken ? 'Bearer error="invalid_token"' : 'Bearer']
   return refusal({

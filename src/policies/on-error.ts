@@ -1,10 +1,8 @@
 import type { Context } from 'hono'
-import { executionContextOf } from '../cache/hono-context.ts'
-import { waitUntilOf } from '../cache/web.ts'
 import { hasCode } from '../support/errors.ts'
 import { callback } from '../support/schema.ts'
 import { definePolicy, type Policy } from './kit/define.ts'
-import { report, sceneOf } from './kit/scene.ts'
+import { sceneOf, tell } from './kit/scene.ts'
 
 export type ErrorHandler = (error: unknown, c: Context) => unknown
 
@@ -22,7 +20,6 @@ export const onError: (hook: ErrorHandler) => Policy = definePolicy(
     await next()
     const error = c.error ?? scene.failure
     if (error === undefined || c.res.status < 500 || hasCode(error, 'client-gone') || scene.client.probe) return
-    const telling = (async () => hook(error, c))().catch((failure) => report(scene, failure))
-    waitUntilOf(executionContextOf(c))?.(telling)
+    tell(c, () => hook(error, c))
   },
 )

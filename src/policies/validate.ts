@@ -6,7 +6,7 @@ import { mediaType } from '../http/fields.ts'
 import { callback, flag, options, size } from '../support/schema.ts'
 import type { Size } from '../support/units.ts'
 import { isJson } from './kit/bodies.ts'
-import { definePolicy, type Policy, refusal } from './kit/define.ts'
+import { bodyTooLarge, definePolicy, type Policy, refusal } from './kit/define.ts'
 import { headOf, requestBytes } from './kit/messages.ts'
 import { type Issue, type Rule, ruleSchema, validatorOf } from './kit/validators.ts'
 
@@ -67,7 +67,7 @@ async function inputOf(c: Context, part: Part, maxSize: number): Promise<Input> 
   if (part === 'headers') return { value: membersOf(c.req.raw.headers), target: 'header' }
 
   const bytes = await requestBytes(c, maxSize)
-  if (!bytes) throw refusal({ status: 413, code: 'body-too-large', detail: `The body may have ${maxSize} bytes.` })
+  if (!bytes) throw bodyTooLarge(maxSize)
   const { fields } = headOf(c)
   const isForm = /^(application\/x-www-form-urlencoded|multipart\/form-data)$/.test(mediaType(fields))
   try {

@@ -4,7 +4,7 @@ import { fieldName } from '../http/field-schemas.ts'
 import { concat } from '../support/bytes.ts'
 import { oneOf, options, positiveDuration, size } from '../support/schema.ts'
 import { type Duration, SECOND, type Size } from '../support/units.ts'
-import { definePolicy, type Policy, refusal } from './kit/define.ts'
+import { bodyTooLarge, definePolicy, type Policy, refusal } from './kit/define.ts'
 import { admit } from './kit/identity.ts'
 import { requestBytes } from './kit/messages.ts'
 import { Signer, secretsSchema, utf8 } from './kit/signing.ts'
@@ -121,8 +121,7 @@ export const webhookSignature: (options: WebhookSignatureOptions) => Policy = de
       if (time !== undefined && !(Math.abs(Date.now() - Number(time) * SECOND) <= settings.tolerance))
         throw refuse('The signature is too old.')
       const body = await requestBytes(c, settings.maxSize)
-      if (!body)
-        throw refusal({ status: 413, code: 'body-too-large', detail: `The body may have ${settings.maxSize} bytes.` })
+      if (!body) throw bodyTooLarge(settings.maxSize)
       const signed = concat([utf8(lead), body]) as Uint8Array<ArrayBuffer>
       const verdicts = await Promise.all(candidates.map((signature) => signer.verifies(signed, signature)))
       if (!verdicts.includes(true)) throw refuse('The signature does not match.')

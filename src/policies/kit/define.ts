@@ -71,6 +71,15 @@ export function refusal(problem: Problem): HTTPException {
   return exceptionOf(problemDocument(problem))
 }
 
+export function bodyTooLarge(maxSize: number): HTTPException {
+  return refusal({ status: 413, code: 'body-too-large', detail: `The body may have ${maxSize} bytes.` })
+}
+
+/** For a redirect that depends on who is asking. Throw it, as a refusal. */
+export function redirection(location: string): HTTPException {
+  return exceptionOf({ status: 302, fields: ['Location', location, 'Cache-Control', 'no-store'], body: null })
+}
+
 export function exceptionOf(reply: Reply): HTTPException {
   return new HTTPException(reply.status as ContentfulStatusCode, { res: toResponse(reply) })
 }

@@ -1,7 +1,7 @@
 import type { Context } from 'hono'
 import * as v from 'valibot'
 import { executionContextOf } from '../../cache/hono-context.ts'
-import { cfOf, fromResponse, signalOf, toRequest } from '../../cache/web.ts'
+import { cfOf, fromResponse, signalOf, toRequest, waitUntilOf } from '../../cache/web.ts'
 import { arrivalOf } from '../../gateway/client-address.ts'
 import { clientAddress } from '../../gateway/forwarding.ts'
 import { type Scene, sceneIn, setScene } from '../../gateway/policy.ts'
@@ -32,6 +32,12 @@ const trustsNobody = () => false
 
 export function report({ services }: Scene, error: unknown): void {
   ;(services?.report ?? reporter())(error)
+}
+
+/** Calls a user's hook, for which the reply does not wait. A failure is reported. */
+export function tell(c: Context, hook: () => unknown): void {
+  const telling = (async () => hook())().catch((error) => report(sceneOf(c), error))
+  waitUntilOf(executionContextOf(c))?.(telling)
 }
 
 /** Computes it once for a request, its includes and all. */
