@@ -23,7 +23,7 @@ import { NO_ROUTE, type Observer, type RouteView, routeName } from './observer.t
 import { accessLogger } from './observers/access-log.ts'
 import { eventTeller } from './observers/events.ts'
 import { tracing } from './observers/tracing.ts'
-import { checkGateway, type GatewayOptions, type RouteSettings } from './options.ts'
+import { checkGateway, type GatewayOptions, poolOf, type RouteSettings } from './options.ts'
 import { withPolicies } from './policies.ts'
 import { allTraits, type Scene, traitsOf } from './policy.ts'
 import { behindPolicies, type Inner, noRoute } from './route.ts'
@@ -93,7 +93,10 @@ export function createGateway(options: GatewayOptions): Gateway {
   const pools: Pool[] = []
   const traits = allTraits([...policies, ...routes.flatMap((each) => each.policies)])
   const ownFields = new Set(traits.flatMap((each) => each.ownFields ?? []).map(dashed))
-  const ownCookies = new Set([...traits.flatMap((each) => each.ownCookies ?? []), ...routes.flatMap(canaryCookies)])
+  const ownCookies = new Set([
+    ...traits.flatMap((each) => each.ownCookies ?? []),
+    ...routes.flatMap((each) => poolOf(each)?.canary?.cookie ?? []),
+  ])
 
   const listeners = new Listeners(report)
 
@@ -208,8 +211,4 @@ export function createGateway(options: GatewayOptions): Gateway {
   const views = ways.map(({ view }) => view)
   internals.set(gateway, { dispatch, report, backend, pools, routes: views, basePath, observe, start, retire })
   return gateway
-}
-
-function canaryCookies({ upstream }: RouteSettings): string[] {
-  return typeof upstream === 'object' && 'targets' in upstream && upstream.canary ? [upstream.canary.cookie] : []
 }

@@ -2,7 +2,7 @@
 
 import { urlOf } from '../http/address.ts'
 import type { HttpRequest } from '../http/message.ts'
-import type { RouteSettings } from './options.ts'
+import { originsOf, poolOf, type RouteSettings } from './options.ts'
 import { traitsOf } from './policy.ts'
 import { createRouter } from './router.ts'
 
@@ -12,8 +12,8 @@ export const AMBIGUOUS = {
   detail: 'The path is another spelling of one that has a route of its own.',
 } as const
 
-export function isGuarded({ policies, upstream }: RouteSettings): boolean {
-  return policies.length > 0 || (typeof upstream === 'object' && 'targets' in upstream && upstream.strictRegions)
+export function isGuarded(route: RouteSettings): boolean {
+  return route.policies.length > 0 || poolOf(route)?.strictRegions === true
 }
 
 /** Whether a request on the route `own`, rewritten to a path of `other`, would go without policies that are meant for it. */
@@ -22,13 +22,12 @@ export function skipsPolicies(request: HttpRequest, own: RouteSettings, other: R
   const kinds = own.policies.map(kindOf)
   return (
     other.policies.some((policy) => !kinds.includes(kindOf(policy))) &&
-    originsOf(other).some((origin) => originsOf(own).includes(origin)) &&
+    upstreamsOf(other).some((upstream) => upstreamsOf(own).includes(upstream)) &&
     // One that matches the request as it came is a fallback, which the first route was put there to outrank.
     !createRouter([{ ...other, isGuarded: false }])(request)
   )
 }
 
-function originsOf({ upstream }: RouteSettings): unknown[] {
-  if (typeof upstream !== 'object') return [upstream]
-  return 'targets' in upstream ? upstream.targets.map(({ url }) => urlOf(url)) : [urlOf(upstream)]
+function upstreamsOf(route: RouteSettings): unknown[] {
+  return typeof route.upstream === 'object' ? originsOf(route).map(urlOf) : [route.upstream]
 }

@@ -6,6 +6,7 @@ import { type CacheRules, rulesSchema } from '../cache/options.ts'
 import { isToken } from '../http/fields.ts'
 import { hostPattern } from '../http/host-pattern.ts'
 import { rangeList } from '../http/ip.ts'
+import type { Address } from '../http/message.ts'
 import type { ErrorHook } from '../support/errors.ts'
 import { byKind, callback, check, flawError, listOf, options, text } from '../support/schema.ts'
 import { type AccessLogOptions, accessLogSchema } from './observers/access-log-options.ts'
@@ -14,7 +15,7 @@ import { type Tracer, tracerSchema } from './observers/open-telemetry.ts'
 import { newRouter } from './path-index.ts'
 import { allTraits, traitsOf } from './policy.ts'
 import { decodedPath } from './router.ts'
-import { poolSchema, type UpstreamOptions, urlSchema } from './upstream/options.ts'
+import { type PoolSettings, poolSchema, type UpstreamOptions, urlSchema } from './upstream/options.ts'
 
 export type Handler = (c: Context) => Response | Promise<Response>
 
@@ -114,6 +115,15 @@ const schema = options(gatewayEntries(callback<MiddlewareHandler>()))
 export type GatewaySettings = v.InferOutput<typeof schema>
 export type RouteSettings = GatewaySettings['routes'][number]
 
+export function poolOf({ upstream }: RouteSettings): PoolSettings | undefined {
+  return typeof upstream === 'object' && 'targets' in upstream ? upstream : undefined
+}
+
+/** A handler has none, and those of a canary are left out. */
+export function originsOf({ upstream }: RouteSettings): Address[] {
+  return typeof upstream !== 'object' ? [] : 'targets' in upstream ? upstream.targets.map(({ url }) => url) : [upstream]
+}
+
 export function checkGateway(given: GatewayOptions): GatewaySettings {
   const settings = check(schema, given)
   const routes = settings.routes.map((route, index) => {
@@ -121,10 +131,7 @@ export function checkGateway(given: GatewayOptions): GatewaySettings {
     const policies = [...settings.policies, ...route.policies]
     const flaw = (problem: string) => flawError({ path: ['routes', index, 'upstream'], received: undefined, problem })
     if (!upstream && !allTraits(route.policies).some(({ answers }) => answers)) throw flaw('is required')
-    const isRegional =
-      typeof upstream === 'object' &&
-      'targets' in upstream &&
-      upstream.targets.some(({ regions }) => regions.length > 0)
+    const isRegional = poolOf(route)?.targets.some(({ regions }) => regions.length > 0)
     // Middleware of the user's own may be what places the client.
     if (isRegional && policies.every(traitsOf) && !allTraits(policies).some(({ name }) => name === 'geo')) {
       throw flaw('has regions, which need the geo policy to say where a client is')

@@ -1,17 +1,12 @@
 // A route as it may be shown: with nothing of a policy's options, or of an upstream's path, since either may hold a secret.
 
-import type { RouteSettings } from '../gateway/options.ts'
+import { originsOf, type RouteSettings } from '../gateway/options.ts'
 import { traitsOf } from '../gateway/policy.ts'
 import { urlOf } from '../http/address.ts'
-import type { Address } from '../http/message.ts'
 
 export function policyName(policy: unknown): string {
   const { name = (policy as () => void).name || 'middleware', parts } = traitsOf(policy) ?? {}
   return parts ? `${name}(${parts.map(policyName).join(', ')})` : name
-}
-
-export function originsOf({ upstream }: RouteSettings): Address[] {
-  return typeof upstream !== 'object' ? [] : 'targets' in upstream ? upstream.targets.map(({ url }) => url) : [upstream]
 }
 
 export function shownUpstreams(route: RouteSettings): string[] {
