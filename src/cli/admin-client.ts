@@ -32,6 +32,10 @@ export function adminFailure(message: string, cause?: unknown): ForeshoreError {
   return new ForeshoreError('admin-failed', message, { cause })
 }
 
+export function notAGateway(): ForeshoreError {
+  return adminFailure('The answer is not that of a gateway; check --admin-port')
+}
+
 /** The directory that the config here names, if a gateway is running on it. A program is not run to find out. */
 async function usualDirectory(): Promise<string> {
   try {

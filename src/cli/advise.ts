@@ -1,7 +1,7 @@
 import * as v from 'valibot'
 import type { Advice } from '../insight/advice/advice.ts'
 import { SECOND } from '../support/units.ts'
-import { ADMIN_FLAGS, ADMIN_FLAGS_HELP, adminFailure, callAdmin } from './admin-client.ts'
+import { ADMIN_FLAGS, ADMIN_FLAGS_HELP, callAdmin, notAGateway } from './admin-client.ts'
 import { adviceReport } from './advice-report.ts'
 import { type Command, parseFlags, usageError } from './command.ts'
 import { terminalOf } from './terminal.ts'
@@ -31,7 +31,7 @@ Example:
       throw usageError('advise takes no arguments; to ask about one URL, use foreshore explain')
     const response = await callAdmin(flags, { route: 'advice', method: 'GET', signal: AbortSignal.timeout(DEADLINE) })
     const advice: unknown = await response.json().catch(() => undefined)
-    if (!v.is(adviceSchema, advice)) throw adminFailure('The answer is not that of a gateway; check --admin-port')
+    if (!v.is(adviceSchema, advice)) throw notAGateway()
     console.log(
       flags.json ? JSON.stringify(advice) : adviceReport(advice as unknown as Advice, terminalOf(), Date.now()),
     )

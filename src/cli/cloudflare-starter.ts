@@ -1,4 +1,4 @@
-import { readFileSync } from 'node:fs'
+import { packageVersion } from './version.ts'
 
 /** The latest that Wrangler's last release for Node 20 can run. */
 const COMPATIBILITY_DATE = '2026-04-01'
@@ -42,13 +42,12 @@ export default worker(gateway)
 
 /** A project for Wrangler, by the names of its files. */
 export function cloudflareStarter(origin: string): Record<string, string> {
-  const { version } = JSON.parse(readFileSync(new URL('../../package.json', import.meta.url), 'utf8'))
   const project = {
     name: 'foreshore-gateway',
     private: true,
     type: 'module',
     scripts: { dev: 'wrangler dev', deploy: 'wrangler deploy', types: 'wrangler types' },
-    dependencies: { foreshore: `^${version}` },
+    dependencies: { foreshore: `^${packageVersion()}` },
     devDependencies: { wrangler: '^4.86.0' },
   }
   return {

@@ -3,6 +3,7 @@
 import { setTimeout as sleep } from 'node:timers/promises'
 import { connectLocks } from '../locks/index.ts'
 import { SECOND } from '../support/units.ts'
+import { reachable } from './addresses.ts'
 
 export const VISITOR_AGENT = 'foreshore-demo-visitor'
 export const COUNTRY_FIELD = 'x-country'
@@ -36,7 +37,7 @@ export async function visit(gateway: Visited, signal: AbortSignal): Promise<void
 }
 
 async function browse({ url }: Visited, signal: AbortSignal): Promise<void> {
-  const origin = url.replace(/\/\/(0\.0\.0\.0|\[::\]):/, '//127.0.0.1:')
+  const origin = reachable(url)
   for (let turn = 0; ; turn++) {
     const country = COUNTRIES[Math.floor(Math.random() * COUNTRIES.length)] as string
     void send(`${origin}${ROUND[turn % ROUND.length]}`, {

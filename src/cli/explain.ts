@@ -9,7 +9,15 @@ import type { Explanation } from '../insight/explain/explanation.ts'
 import { hasCode, systemCode } from '../support/errors.ts'
 import { shown } from '../support/schema.ts'
 import { SECOND } from '../support/units.ts'
-import { ADMIN_FLAGS, ADMIN_FLAGS_HELP, adminFailure, adminUrl, callAdmin, isGatewayAnnounced } from './admin-client.ts'
+import {
+  ADMIN_FLAGS,
+  ADMIN_FLAGS_HELP,
+  adminFailure,
+  adminUrl,
+  callAdmin,
+  isGatewayAnnounced,
+  notAGateway,
+} from './admin-client.ts'
 import { type Command, type Flags, parseFlags, parseHeader, usageError } from './command.ts'
 import { explanationText } from './explain-text.ts'
 import { terminalOf } from './terminal.ts'
@@ -100,7 +108,7 @@ async function fromGateway(body: Question, flags: Given): Promise<Explanation | 
   const response = await callAdmin(flags, { route: 'explain', body, signal, tolerated: 409 })
   const answer: unknown = await response.json().catch(() => undefined)
   if (v.is(v.object({ code: v.literal('foreign-host') }), answer)) return undefined
-  if (!v.is(answerSchema, answer)) throw adminFailure('The answer is not that of a gateway; check --admin-port')
+  if (!v.is(answerSchema, answer)) throw notAGateway()
   return answer as unknown as Explanation
 }
 

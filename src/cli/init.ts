@@ -1,10 +1,9 @@
 import { existsSync, writeFileSync } from 'node:fs'
 import { findConfig } from '../config/find.ts'
 import { jsonSchema } from '../config/json-schema.ts'
-import { originSchema } from '../gateway/upstream/options.ts'
-import { urlOf } from '../http/address.ts'
 import { ForeshoreError, systemCode } from '../support/errors.ts'
-import { check, shown } from '../support/schema.ts'
+import { shown } from '../support/schema.ts'
+import { originFrom } from './addresses.ts'
 import { cloudflareStarter } from './cloudflare-starter.ts'
 import { type Command, parseFlags, usageError } from './command.ts'
 
@@ -80,7 +79,7 @@ Example:
   async run(args) {
     const { flags, positionals } = parseFlags(args, { origin: 'text', typescript: 'switch', cloudflare: 'switch' })
     if (positionals.length > 0) throw usageError(`${shown(positionals[0])} is not expected; init takes only flags`)
-    const origin = urlOf(check(originSchema, flags.origin ?? 'localhost:3000', { root: '--origin' })).replace(/\/$/, '')
+    const origin = originFrom(flags.origin ?? 'localhost:3000')
     const files = flags.cloudflare ? cloudflareStarter(origin) : starter(origin, flags.typescript)
     const existing = flags.cloudflare
       ? ['wrangler.json', 'wrangler.toml', 'wrangler.jsonc', 'worker.ts'].find(existsSync)

@@ -11,6 +11,7 @@ import type { Listener, ListenOptions } from '../runtimes/listening.ts'
 import { fetchDispatch } from '../runtimes/node/fetch-dispatch.ts'
 import { Cancellation } from '../support/cancellation.ts'
 import { ForeshoreError, hasCode, reporter, systemCode } from '../support/errors.ts'
+import { reachable } from './addresses.ts'
 import { coordinate } from './coordination.ts'
 import { readDashboardFile } from './dashboard-files.ts'
 import { errorLog } from './error-log.ts'
@@ -129,7 +130,7 @@ function accessTo({ metrics, advice }: Insight, service: Service | undefined): I
 
 /** Finds the address that a client's request for a URL would have had. */
 function locator(ownUrl: string, { origin }: Service): Site['locate'] {
-  const own = addressOf(ownUrl.replace(/\/\/(0\.0\.0\.0|\[::\]):/, '//127.0.0.1:'))
+  const own = addressOf(reachable(ownUrl))
   const behind = origin === undefined ? undefined : addressOf(origin)
   const basePath = behind ? basePathOf(behind) : ''
   return (url) => {

@@ -1,7 +1,7 @@
-import { readFile } from 'node:fs/promises'
 import { ForeshoreError, hasCode } from '../support/errors.ts'
 import { shown, suggestion } from '../support/schema.ts'
 import { type Command, usageError } from './command.ts'
+import { packageVersion } from './version.ts'
 
 // Loaded on demand, so that a short command does not pay for the server.
 const COMMANDS = new Map<string, () => Promise<Command>>([
@@ -48,9 +48,7 @@ async function run([name, ...args]: string[]): Promise<number> {
   }
   if (name === 'help' && args[0] !== undefined) return run([args[0], '--help'])
   if (name === 'help' || isHelp(name)) return print(HELP)
-  if (name === '--version') {
-    return print(JSON.parse(await readFile(new URL('../../package.json', import.meta.url), 'utf8')).version)
-  }
+  if (name === '--version') return print(packageVersion())
   const command = await COMMANDS.get(name)?.()
   if (!command) throw usageError(`${shown(name)} is not a command; ${suggestion(name, [...COMMANDS.keys()])}`)
   const ownArgs = args.includes('--') ? args.slice(0, args.indexOf('--')) : args

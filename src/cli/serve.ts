@@ -2,9 +2,8 @@ import { findConfig } from '../config/find.ts'
 import type { Loading } from '../config/load.ts'
 import { logFormat } from '../gateway/observers/access-log-options.ts'
 import { type GatewayOptions, trustedProxiesSchema } from '../gateway/options.ts'
-import { originSchema } from '../gateway/upstream/options.ts'
-import { urlOf } from '../http/address.ts'
 import { check, positiveDuration, shown } from '../support/schema.ts'
+import { originFrom } from './addresses.ts'
 import { type Command, type Flags, parseFlags, usageError } from './command.ts'
 import { originService, type Service } from './instance.ts'
 import { notice } from './notice.ts'
@@ -91,7 +90,7 @@ function serviceOf(flags: Flags<typeof FLAGS>): Service | undefined {
     if (!cacheFlag) return undefined
     throw usageError(`--origin is required with --${cacheFlag}, as in: foreshore serve --origin localhost:3000`)
   }
-  const origin = urlOf(check(originSchema, flags.origin, { root: '--origin' })).replace(/\/$/, '')
+  const origin = originFrom(flags.origin)
   const originTimeout = flags['origin-timeout']
   if (originTimeout !== undefined) check(positiveDuration, originTimeout, { root: '--origin-timeout' })
   const trustedProxies = flags['trusted-proxies']?.split(',').map((range) => range.trim())

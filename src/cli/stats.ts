@@ -1,7 +1,7 @@
 import type { Percentiles, Stats, Traffic } from '../insight/metrics/stats.ts'
 import { shown } from '../support/schema.ts'
 import { KB, MINUTE, SECOND } from '../support/units.ts'
-import { ADMIN_FLAGS, ADMIN_FLAGS_HELP, adminFailure, callAdmin } from './admin-client.ts'
+import { ADMIN_FLAGS, ADMIN_FLAGS_HELP, callAdmin, notAGateway } from './admin-client.ts'
 import { type Command, parseFlags, usageError } from './command.ts'
 import { indented, safe, type Terminal, table, terminalOf } from './terminal.ts'
 
@@ -24,7 +24,7 @@ Example:
     if (positionals.length > 0) throw usageError(`${shown(positionals[0])} is not expected; stats takes only flags`)
     const response = await callAdmin(flags, { route: 'stats', method: 'GET', signal: AbortSignal.timeout(DEADLINE) })
     const figures = (await response.json().catch(() => undefined)) as Stats | undefined
-    if (!figures?.total?.outcomes) throw adminFailure('The answer is not that of a gateway; check --admin-port')
+    if (!figures?.total?.outcomes) throw notAGateway()
     console.log(flags.json ? JSON.stringify(figures) : report(figures, terminalOf()))
     return 0
   },

@@ -7,7 +7,7 @@ import { decodeText } from '../support/text.ts'
 import { SECOND } from '../support/units.ts'
 import { toJson, tooLarge } from '../values/json.ts'
 import { checkKey } from '../values/values.ts'
-import { ADMIN_FLAGS, ADMIN_FLAGS_HELP, type AdminCall, adminFailure, callAdmin } from './admin-client.ts'
+import { ADMIN_FLAGS, ADMIN_FLAGS_HELP, type AdminCall, adminFailure, callAdmin, notAGateway } from './admin-client.ts'
 import { type Command, type Flags, parseFlags, usageError } from './command.ts'
 
 const DEADLINE = 10 * SECOND
@@ -76,7 +76,7 @@ function parsed<Schema extends v.GenericSchema>(schema: Schema, text: string): v
   try {
     return v.parse(schema, JSON.parse(text))
   } catch {
-    throw adminFailure('The answer is not that of a gateway; check --admin-port')
+    throw notAGateway()
   }
 }
 
