@@ -1,16 +1,16 @@
 // Real etcd members on free loopback ports, each stopped by its own process id.
 
-import { spawn, spawnSync } from 'node:child_process'
+import { spawn } from 'node:child_process'
 import { once } from 'node:events'
 import { mkdtempSync, readFileSync, rmSync } from 'node:fs'
 import { tmpdir } from 'node:os'
 import { join } from 'node:path'
 import { Agent, request } from 'undici'
+import { hasProgram } from './programs.js'
 import { freePort } from './redis.js'
 import { eventually } from './wait.js'
 
-export const hasEtcd = spawnSync('etcd', ['--version']).status === 0
-if (!hasEtcd && process.env.CI) throw new Error('etcd is missing, and in CI its tests may not be skipped')
+export const hasEtcd = hasProgram('etcd')
 
 /** With `tls`, the paths of a key and a certificate, clients must present that certificate too. */
 export async function startEtcd({ size = 1, tls, flags = [] } = {}) {

@@ -1,7 +1,7 @@
 import { spawnSync } from 'node:child_process'
+import { hasProgram } from './programs.js'
 
-export const hasPromtool = spawnSync('promtool', ['--version']).status === 0
-if (!hasPromtool && process.env.CI) throw new Error('promtool is missing, and in CI its tests may not be skipped')
+export const hasPromtool = hasProgram('promtool')
 
 /** What Prometheus's own parser and linter have against this text. */
 export function promtoolComplaints(text) {

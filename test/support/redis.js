@@ -1,16 +1,16 @@
 // Real Redis servers on free loopback ports, each stopped by its own process id.
 
-import { spawn, spawnSync } from 'node:child_process'
+import { spawn } from 'node:child_process'
 import { once } from 'node:events'
 import { mkdtempSync, rmSync, writeFileSync } from 'node:fs'
 import { createServer } from 'node:net'
 import { tmpdir } from 'node:os'
 import { join } from 'node:path'
 import { Redis } from 'ioredis'
+import { hasProgram } from './programs.js'
 import { eventually, until } from './wait.js'
 
-export const hasRedis = spawnSync('redis-server', ['--version']).status === 0
-if (!hasRedis && process.env.CI) throw new Error('redis-server is missing, and in CI its tests may not be skipped')
+export const hasRedis = hasProgram('redis-server')
 
 export async function freePort() {
   const probe = createServer().listen(0, '127.0.0.1')

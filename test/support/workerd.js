@@ -1,30 +1,14 @@
 import { once } from 'node:events'
 import { connect, createServer } from 'node:net'
-import { fileURLToPath } from 'node:url'
-import { build } from 'esbuild'
 import { Miniflare } from 'miniflare'
-
-const ROOT = fileURLToPath(new URL('../..', import.meta.url))
+import { bundle } from './bundle.js'
 
 export const COORDINATOR = { FORESHORE: { className: 'ForeshoreCoordinator', useSQLite: true } }
 
 export const workerIn = (path) => `export * from './${path}'; export { default } from './${path}'`
 
 /** A Worker's source, bundled with the built package as Wrangler would, but with no Node modules to fall back on. */
-export async function bundleWorker(contents, options) {
-  const { outputFiles } = await build({
-    stdin: { contents, resolveDir: ROOT },
-    bundle: true,
-    write: false,
-    format: 'esm',
-    platform: 'neutral',
-    mainFields: ['module', 'main'],
-    conditions: ['workerd', 'worker'],
-    external: ['cloudflare:workers'],
-    ...options,
-  })
-  return outputFiles[0].text
-}
+export const bundleWorker = (contents, options) => bundle(contents, { external: ['cloudflare:workers'], ...options })
 
 /**
  * Runs workerd. Each of `workers` has its `source`, and any more of Miniflare's options. Their `urls` lead straight to
