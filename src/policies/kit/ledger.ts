@@ -7,13 +7,12 @@ import type { Fields } from '../../http/fields.ts'
 import { type Locks, locksOver } from '../../locks/locks.ts'
 import { TableService } from '../../locks/table-service.ts'
 import { concat } from '../../support/bytes.ts'
-import { Checksum } from '../../support/digest.ts'
+import { CHECKSUM_LENGTH, isIntact, writeChecksum } from '../../support/digest.ts'
 import { ForeshoreError } from '../../support/errors.ts'
 import { MB } from '../../support/units.ts'
 import { isWorkers } from '../../support/workers/isolate.ts'
 
 const FORMAT = 1
-const CHECKSUM_LENGTH = 14
 const IN_MEMORY = (isWorkers ? 8 : 64) * MB
 
 export interface Recorded {
@@ -69,23 +68,26 @@ export class Ledger {
 
   async save(key: string, ttl: number, { body, ...head }: Recorded): Promise<void> {
     const savedAt = this.#backend.clock.now()
-    const rest = concat([
+    const bytes = concat([
+      new Uint8Array(CHECKSUM_LENGTH),
       new TextEncoder().encode(`${JSON.stringify({ format: FORMAT, until: savedAt + ttl, ...head })}\n`),
       body,
     ])
-    const bytes = concat([new TextEncoder().encode(String(new Checksum().add(rest))), rest])
+    writeChecksum(bytes)
     await this.#reach.call(this.#store.put(key, bytes, { ttl, rank: Date.now() * 1000 }))
   }
 
   async find(key: string): Promise<Recorded | undefined> {
     const bytes = await this.#reach.call(this.#store.get(key))
-    const textOf = (part: Uint8Array) => new TextDecoder().decode(part)
-    const rest = bytes?.subarray(CHECKSUM_LENGTH)
-    if (!bytes || !rest || textOf(bytes.subarray(0, CHECKSUM_LENGTH)) !== String(new Checksum().add(rest)))
-      return undefined
+    if (!bytes || !isIntact(bytes)) return undefined
+    const rest = bytes.subarray(CHECKSUM_LENGTH)
     const split = rest.indexOf(10)
     try {
-      const { format: _, until, ...head } = v.parse(headSchema, JSON.parse(textOf(rest.subarray(0, split))))
+      const {
+        format: _,
+        until,
+        ...head
+      } = v.parse(headSchema, JSON.parse(new TextDecoder().decode(rest.subarray(0, split))))
       return until > this.#backend.clock.now() ? { ...head, body: rest.slice(split + 1) } : undefined
     } catch {
       return undefined
