@@ -1,6 +1,7 @@
 import * as v from 'valibot'
 import type { Dispatch } from '../gateway/inbound.ts'
 import { addressOf, urlOf } from '../http/address.ts'
+import { statusDetailIn } from '../http/cache-status.ts'
 import { endToEndFields, type Fields, getField, hasField, isToken, withoutFields } from '../http/fields.ts'
 import type { Address, Reply } from '../http/message.ts'
 import { discard, isStream, readUpTo } from '../support/bytes.ts'
@@ -191,7 +192,7 @@ export class Warming {
 /** Reads a reply to its end, since only a whole body is stored, and gives its Vary. */
 async function consume({ status, fields, body, whenStored }: Reply): Promise<string | undefined> {
   const outcome = getField(fields, 'x-cache')
-  const detail = /detail=([\w-]+)$/.exec(getField(fields, 'cache-status') ?? '')?.[1]
+  const detail = statusDetailIn(fields)
   if (status >= 400)
     throw unreadable(`status ${status}${status >= 500 && detail?.startsWith('origin-') ? ` (${detail})` : ''}`)
   if (outcome === 'BYPASS') throw unreadable(`not stored (${detail})`)

@@ -1,6 +1,6 @@
 import type { Reply } from '../http/message.ts'
 import { type Problem, problemReply } from '../http/problem.ts'
-import { ForeshoreError, hasCode } from '../support/errors.ts'
+import { codeOf, hasCode } from '../support/errors.ts'
 
 const RETRY = ['Retry-After', '1']
 
@@ -10,7 +10,7 @@ export function failureReply(error: unknown): Reply {
 }
 
 function problemOf(error: unknown): Problem {
-  const code = error instanceof ForeshoreError ? error.code : 'handler-failed'
+  const code = codeOf(error)
   if (hasCode(error, 'invalid-request')) return { status: 400, code, detail: `${error.message}.` }
   if (hasCode(error, 'body-consumed')) return { status: 500, code, detail: `${error.message}.` }
   if (code === 'origin-timeout') return { status: 504, code, detail: 'The origin did not answer in time.' }

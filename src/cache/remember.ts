@@ -1,5 +1,6 @@
 import * as v from 'valibot'
 import type { HttpRequest, Reply } from '../http/message.ts'
+import { defaultTtlFor } from '../http/storability.ts'
 import { readUpTo } from '../support/bytes.ts'
 import { Cancellation } from '../support/cancellation.ts'
 import { ForeshoreError, hasCode } from '../support/errors.ts'
@@ -40,7 +41,7 @@ export async function remember<Value>(
   const { ttl, defaultTtl, tags, staleWhileRevalidate, staleIfError } = base.rules
   const rules = {
     ...base.rules,
-    ttl: options.ttl ?? ttl ?? (typeof defaultTtl === 'object' ? defaultTtl[200] : defaultTtl),
+    ttl: options.ttl ?? ttl ?? defaultTtlFor(defaultTtl, 200),
     tags: [...tags, ...options.tags],
     staleWhileRevalidate: options.staleWhileRevalidate ?? staleWhileRevalidate,
     staleIfError: options.staleIfError ?? staleIfError,

@@ -1,4 +1,4 @@
-import type { Percentiles, Stats, Traffic } from '../insight/metrics/stats.ts'
+import { isInTrouble, type Percentiles, type Stats, type Traffic } from '../insight/metrics/stats.ts'
 import { shown } from '../support/schema.ts'
 import { KB, MINUTE, SECOND } from '../support/units.ts'
 import { ADMIN_FLAGS, ADMIN_FLAGS_HELP, callAdmin, notAGateway } from './admin-client.ts'
@@ -39,7 +39,7 @@ function report(figures: Stats, terminal: Terminal): string {
     const lines = table([columns.map(dim), ...rows.slice(0, MAX_ROWS)], { alignRight })
     return rows.length > 0 ? ['', bold(title), ...indented([...lines, ...rest])] : []
   }
-  const troubled = upstreams.filter(({ state }) => ['down', 'open', 'failing'].includes(state))
+  const troubled = upstreams.filter(({ state }) => isInTrouble(state))
   return [
     bold(`${total.requests === 1 ? '1 request' : `${count(total.requests)} requests`} ${span}`),
     ...(total.requests > 0 ? indented(table(overview(figures), { width: terminal.width - 2 })) : []),

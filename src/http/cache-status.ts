@@ -1,5 +1,5 @@
 import { SECOND } from '../support/units.ts'
-import { type Fields, hasField, withoutFields } from './fields.ts'
+import { type Fields, getField, hasField, withoutFields } from './fields.ts'
 import type { Reply } from './message.ts'
 
 /** The value of X-Cache. */
@@ -41,4 +41,9 @@ export function withCacheStatus(reply: Reply, status: CacheStatus): Reply {
   // Spelt out, since a spread that adds a member is slow.
   const fields = others.concat(own)
   return { status: code, statusText, fields, body, authenticated, whenStored, tunnel, cacheStatus: status }
+}
+
+/** The `detail` of the nearest cache, for a reply that may have been a Response and so has only its fields. */
+export function statusDetailIn(fields: Fields): string | undefined {
+  return /detail=([\w-]+)$/.exec(getField(fields, 'cache-status') ?? '')?.[1]
 }

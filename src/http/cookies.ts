@@ -1,4 +1,4 @@
-import { type Fields, getField, trimSpace, withField, withoutFields } from './fields.ts'
+import { type Fields, fieldLines, getField, trimSpace, withField, withoutFields } from './fields.ts'
 
 export interface Cookie {
   readonly name: string
@@ -32,6 +32,11 @@ export function withoutCookies(fields: Fields, names: ReadonlySet<string>): Fiel
   const kept = sent.filter(({ name }) => !names.has(name))
   if (kept.length === sent.length) return fields
   return kept.length === 0 ? withoutFields(fields, 'cookie') : withField(fields, 'Cookie', joinCookies(kept) as string)
+}
+
+/** These cannot be combined, as the lines of other fields can. */
+export function setCookieLines(fields: Fields): string[] {
+  return [...fieldLines(fields)].flatMap(([name, line]) => (name.toLowerCase() === 'set-cookie' ? line : []))
 }
 
 /** A Set-Cookie value for something that the gateway remembers of a visitor. `maxAge` is in milliseconds. */

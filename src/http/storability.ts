@@ -36,6 +36,8 @@ export interface Audience {
   readonly perUser: boolean
 }
 
+export const ANONYMOUS: Audience = { authorized: false, cookies: false, perUser: false }
+
 export interface Exchange extends Timing {
   readonly method: string
   readonly audience: Audience
@@ -233,4 +235,9 @@ export function suitsAudience(terms: Terms, { authorized, cookies }: Audience): 
 
 export function hasCredentials({ authorized, cookies }: Audience): boolean {
   return authorized || cookies
+}
+
+/** For a status to which one duration for all applies. */
+export function defaultTtlFor(defaultTtl: StoragePolicy['defaultTtl'], status: number): number | undefined {
+  return typeof defaultTtl === 'object' ? defaultTtl[status] : defaultTtl
 }

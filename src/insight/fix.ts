@@ -14,6 +14,9 @@ export interface Fix {
   readonly risk?: string
 }
 
+/** The remark for lines that change a route, and make no new one. */
+export const ADD_TO_ROUTE = 'add to this route, and keep the rest of it'
+
 /** Where in a config a fix goes. */
 export interface Place {
   /** As the config has it, which is without any `basePath`. */

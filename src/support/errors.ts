@@ -52,6 +52,11 @@ export function hasCode(error: unknown, ...codes: ErrorCode[]): error is Foresho
   return error instanceof ForeshoreError && codes.includes(error.code)
 }
 
+/** Whatever is not our own error has come from a user's handler or policy. */
+export function codeOf(error: unknown): ErrorCode {
+  return error instanceof ForeshoreError ? error.code : 'handler-failed'
+}
+
 /** The `code` that Node and its libraries put on errors, looked for through `cause` as well. */
 export function systemCode(error: unknown): string | undefined {
   for (let depth = 0; error instanceof Error && depth < 4; depth++, error = error.cause) {

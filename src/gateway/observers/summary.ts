@@ -3,7 +3,7 @@
 import type { Forward, Outcome } from '../../http/cache-status.ts'
 import { getField } from '../../http/fields.ts'
 import type { Address } from '../../http/message.ts'
-import { ForeshoreError } from '../../support/errors.ts'
+import { codeOf } from '../../support/errors.ts'
 import { clientAddress, type TrustTest } from '../forwarding.ts'
 import type { UpstreamFetch } from '../observer.ts'
 import type { Trail } from '../trail.ts'
@@ -95,5 +95,5 @@ export function destinationOf({ trail, request }: UpstreamFetch): Address | unde
 /** Only the code, since the message of a handler's error could hold anything. */
 export function failureOf({ reply, error }: UpstreamFetch): string | undefined {
   if (reply) return undefined
-  return error instanceof ForeshoreError ? error.code : 'handler-failed'
+  return codeOf(error)
 }

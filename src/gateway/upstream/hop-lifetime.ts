@@ -7,7 +7,7 @@ import { type Fields, getField, listMembers, withField, withoutFields } from '..
 import { bornAt, dateOf, explicitLifetime, heuristicLifetime } from '../../http/freshness.ts'
 import { governingDirectives } from '../../http/governing-directives.ts'
 import type { Reply } from '../../http/message.ts'
-import type { StoragePolicy } from '../../http/storability.ts'
+import { defaultTtlFor, type StoragePolicy } from '../../http/storability.ts'
 import { SECOND } from '../../support/units.ts'
 
 export type DefaultTtl = StoragePolicy['defaultTtl']
@@ -47,7 +47,7 @@ export function expiringWith(
   }
 
   // An assumed lifetime is not stated in shorter form, since a stated one would also cover requests with cookies.
-  const fallback = typeof defaultTtl === 'object' ? defaultTtl[final.status] : defaultTtl
+  const fallback = defaultTtlFor(defaultTtl, final.status)
   const isAssumed = !explicitLifetime(fields, governingDirectives(fields), now)
   const assumed = isAssumed ? (fallback ?? heuristicLifetime(fields, now)?.duration ?? 0) : 0
   if (noCache || (isAssumed && (shared === 0 || assumed > bornAt(hop, timing) + lifetime - now))) {

@@ -1,7 +1,7 @@
 // Writes a fix as config that keeps all that the route has now.
 
 import type { CacheRules, KeyOptions } from '../../cache/options.ts'
-import { type Fix, type Place, routeLines } from '../fix.ts'
+import { ADD_TO_ROUTE, type Fix, type Place, routeLines } from '../fix.ts'
 import type { RouteFacts } from './evidence.ts'
 
 export interface Change extends Pick<Fix, 'summary' | 'risk'> {
@@ -31,7 +31,7 @@ export function routeFix(route: RouteFacts, paths: string, change: Change): Fix 
         path: paths.slice(route.basePath.length),
         remark: `a new route, just above ${route.place.path}`,
       }
-    : { ...route.place, upstream: undefined, remark: 'add to this route, and keep the rest of it' }
+    : { ...route.place, upstream: undefined, remark: ADD_TO_ROUTE }
   const reach = canNarrow(route, paths) ? undefined : `It applies to all of ${route.name}, and not only to ${paths}.`
   const risk = [change.risk, change.risk && reach].filter(Boolean).join(' ')
   return {

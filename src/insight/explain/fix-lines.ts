@@ -4,7 +4,7 @@ import type { CacheRules } from '../../cache/options.ts'
 import type { RouteSettings } from '../../gateway/options.ts'
 import { pathOf } from '../../http/address.ts'
 import { factsOf, sectionOf } from '../advice/routes.ts'
-import { configFix, type Fix, routeLines } from '../fix.ts'
+import { ADD_TO_ROUTE, configFix, type Fix, routeLines } from '../fix.ts'
 import type { Inquiry } from './explain.ts'
 
 const CATCH_ALL = '/*'
@@ -13,7 +13,7 @@ export function withConfig(fix: Fix & { readonly cache: CacheRules }, route: Rou
   const { address, basePath, origin: upstream } = inquiry
   const facts = factsOf('', route, basePath)
   if (!upstream) {
-    return configFix({ ...facts.place, upstream, remark: 'add to this route, and keep the rest of it' }, fix)
+    return configFix({ ...facts.place, upstream, remark: ADD_TO_ROUTE }, fix)
   }
   // With no config, the one route is the whole site, which is too far for one page's fix to reach.
   const path = sectionOf(facts, pathOf(address.target))

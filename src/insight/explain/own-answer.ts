@@ -1,4 +1,5 @@
-import { getField, mediaType } from '../../http/fields.ts'
+import { statusDetailIn } from '../../http/cache-status.ts'
+import { mediaType } from '../../http/fields.ts'
 import type { Reply } from '../../http/message.ts'
 import { discard, isStream, readUpTo } from '../../support/bytes.ts'
 import type { Cancellation } from '../../support/cancellation.ts'
@@ -18,7 +19,7 @@ export interface OwnAnswer {
 
 export async function ownAnswer(reply: Reply, cancellation: Cancellation): Promise<OwnAnswer> {
   const { status, fields, body } = reply
-  const reason = /detail=([\w-]+)$/.exec(getField(fields, 'cache-status') ?? '')?.[1] ?? 'policy'
+  const reason = statusDetailIn(fields) ?? 'policy'
   if (mediaType(fields) !== 'application/problem+json') return { status, reason, detail: undefined }
   cancellation.onCancel(() => discard(body))
   return { status, reason, detail: await detailIn(reply).catch(() => undefined) }

@@ -1,6 +1,7 @@
 // What an explanation may show. Any field can hold a credential, so only those that are known to be harmless are.
 
 import { pathOf } from '../../http/address.ts'
+import { setCookieLines } from '../../http/cookies.ts'
 import { type Fields, fieldLines } from '../../http/fields.ts'
 import { shownPath } from '../../http/shown-path.ts'
 
@@ -34,8 +35,7 @@ export function cookieNames(cookie: string | undefined): string[] {
 }
 
 export function setCookieNames(fields: Fields): string[] {
-  const lines = [...fieldLines(fields)].filter(([name]) => name.toLowerCase() === 'set-cookie')
-  return [...new Set(lines.map(([, value]) => cookieName(value)))]
+  return [...new Set(setCookieLines(fields).map(cookieName))]
 }
 
 export function shownReplyFields(fields: Fields): [name: string, value: string][] {

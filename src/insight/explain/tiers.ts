@@ -3,12 +3,10 @@ import type { Entry } from '../../cache/entry.ts'
 import { MemoryTier } from '../../cache/memory-tier.ts'
 import { entryOf } from '../../cache/presentation.ts'
 import type { Visit } from '../../cache/visit.ts'
-import { suitsAudience } from '../../http/storability.ts'
+import { ANONYMOUS, suitsAudience } from '../../http/storability.ts'
 import { variantMatcher } from '../../http/vary.ts'
 import type { TierState } from './explanation.ts'
 import { tiersOver } from './shadow.ts'
-
-const ANYONE = { authorized: false, cookies: false, perUser: false }
 
 /** What one tier has for a request. */
 export interface Holding {
@@ -55,7 +53,7 @@ function examined(held: Entry, visit: Visit, backend: Backend): Omit<Holding, 't
   const { purges, clock } = visit.engine.node
   const now = clock.now()
   const memory = new MemoryTier(backend, purges)
-  const entry = memory.find({ ...visit, audience: ANYONE }, now, { ...held })
+  const entry = memory.find({ ...visit, audience: ANONYMOUS }, now, { ...held })
   if (entry) {
     return {
       state: now < entry.terms.freshUntil ? 'fresh' : 'stale',

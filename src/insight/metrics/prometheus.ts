@@ -4,6 +4,7 @@ import { SECOND } from '../../support/units.ts'
 import { BOUNDS, countOf, type Distribution } from './histogram.ts'
 import type { Reading } from './reading.ts'
 import type { OutcomeCounts, RouteCounts } from './route-meter.ts'
+import { isInTrouble } from './stats.ts'
 import { OUTCOMES } from './summary.ts'
 import type { Counts } from './sums.ts'
 
@@ -78,7 +79,7 @@ export function prometheusText({ since, counts, levels, upstreams }: Reading): s
     gauge(
       'upstream_up',
       'Whether a target is free of trouble.',
-      upstreams.map(({ route, target, state }) => [{ route, target }, +!['down', 'open', 'failing'].includes(state)]),
+      upstreams.map(({ route, target, state }) => [{ route, target }, +!isInTrouble(state)]),
     ),
     counter(
       'rate_limit_decisions',

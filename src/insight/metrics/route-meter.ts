@@ -1,7 +1,7 @@
 import type { UpstreamFetch } from '../../gateway/observer.ts'
 import type { Trail } from '../../gateway/trail.ts'
 import type { CacheStatus, Outcome } from '../../http/cache-status.ts'
-import { ForeshoreError } from '../../support/errors.ts'
+import { codeOf } from '../../support/errors.ts'
 import { countOf, type Distribution, Histogram } from './histogram.ts'
 import { type Counts, summed, Tally } from './sums.ts'
 
@@ -69,7 +69,7 @@ export class RouteMeter {
   fetched({ reply, error, duration }: UpstreamFetch): void {
     this.busy--
     this.#originLatency.add(duration)
-    const code = error instanceof ForeshoreError ? error.code : 'handler-failed'
+    const code = codeOf(error)
     // A client that left says nothing of the origin.
     if (!reply && code === 'client-gone') return
     this.isFailing = !reply || reply.status >= 500

@@ -103,3 +103,7 @@ export interface HeldLock {
   readonly expiresAt: number
   readonly waiters: number
 }
+
+export function isInTrouble(state: UpstreamHealth['state']): boolean {
+  return state === 'down' || state === 'open' || state === 'failing'
+}

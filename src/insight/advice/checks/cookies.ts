@@ -1,5 +1,5 @@
-import { type Cookie, parseCookies } from '../../../http/cookies.ts'
-import { type Fields, fieldLines, getField, hasField } from '../../../http/fields.ts'
+import { type Cookie, parseCookies, setCookieLines } from '../../../http/cookies.ts'
+import { type Fields, getField, hasField } from '../../../http/fields.ts'
 import { shownName } from '../names.ts'
 
 /** More than a tally has room to name. */
@@ -11,8 +11,8 @@ export function cookiesSent(request: Fields): Cookie[] {
 
 export function cookiesSet(reply: Fields): Cookie[] {
   if (!hasField(reply, 'set-cookie')) return []
-  const lines = [...fieldLines(reply)].filter(([name]) => name.toLowerCase() === 'set-cookie').slice(0, MAX_COOKIES)
-  return lines.flatMap(([, line]) => parseCookies(line.split(';', 1)[0]))
+  const lines = setCookieLines(reply).slice(0, MAX_COOKIES)
+  return lines.flatMap((line) => parseCookies(line.split(';', 1)[0]))
 }
 
 export function namesOf(cookies: readonly Cookie[]): string[] {

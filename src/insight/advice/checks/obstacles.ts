@@ -2,7 +2,7 @@
 
 import type { Judgement } from '../../../cache/witness.ts'
 import type { Cookie } from '../../../http/cookies.ts'
-import type { Storable } from '../../../http/storability.ts'
+import { ANONYMOUS, defaultTtlFor, type Storable } from '../../../http/storability.ts'
 import { MINUTE } from '../../../support/units.ts'
 import { hash } from '../hash.ts'
 import { credentialField, isHashedAsset, isPersonalPath, isSessionCookie, isTrackingCookie } from '../names.ts'
@@ -23,8 +23,6 @@ export const Grounds = {
   /** No cause: it has the names of the cookies that must not be dropped. */
   personal: 'personal',
 } as const
-
-const ANONYMOUS = { authorized: false, cookies: false, perUser: false }
 
 /** Whether a reply is stored, or could be with no one's word overruled. */
 export function isSurmountable({ reason }: Judgement): boolean {
@@ -64,7 +62,7 @@ function playAgainst(sighting: Sighting, verdict: Storable): void {
   if (!note || (hasCookies && sent.length === 0)) return
   const isSetting = reason === 'set-cookie'
   const { defaultTtl } = visit.engine.rules
-  const hasDefault = (typeof defaultTtl === 'object' ? defaultTtl[200] : defaultTtl) !== undefined
+  const hasDefault = defaultTtlFor(defaultTtl, 200) !== undefined
   // One visitor's reloads do not show that a page is the same for everyone.
   const isReload = visitor !== 0 && visitor === note.mark
   if (isReload && (isSetting || !hasDefault)) return
