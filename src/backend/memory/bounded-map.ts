@@ -81,12 +81,6 @@ export class BoundedMap<Value> {
     slot.older = slot.newer = undefined
   }
 
-  clear(): void {
-    this.#slots.clear()
-    this.#bytes = 0
-    this.#oldest = this.#newest = this.#hand = undefined
-  }
-
   /** Oldest first. The map may be changed between steps. */
   keys(): IterableIterator<string> {
     return this.#slots.keys()

@@ -52,7 +52,3 @@ export const PASSES: Readonly<Record<string, Omit<Wording, 'rule'>>> = {
   },
   head: { reference: OURS, because: 'the origin is asked with HEAD, which brings no body to store' },
 }
-
-export function isRefusal(reason: string): reason is Refusal {
-  return Object.hasOwn(REFUSALS, reason)
-}
