@@ -1,6 +1,7 @@
+import { count, counted, duration, latency, percent, size, sum } from '../admin/dashboard/format.ts'
 import { isInTrouble, type Percentiles, type Stats, type Traffic } from '../insight/metrics/stats.ts'
 import { shown } from '../support/schema.ts'
-import { KB, MINUTE, SECOND } from '../support/units.ts'
+import { SECOND } from '../support/units.ts'
 import { ADMIN_FLAGS, ADMIN_FLAGS_HELP, callAdmin, notAGateway } from './admin-client.ts'
 import { type Command, parseFlags, usageError } from './command.ts'
 import { indented, safe, type Terminal, table, terminalOf } from './terminal.ts'
@@ -33,7 +34,7 @@ Example:
 function report(figures: Stats, terminal: Terminal): string {
   const { total, now, since, processes, routes, misses, upstreams, locks } = figures
   const { bold, dim, red } = terminal
-  const span = `in ${timeSpan(now - since)}${processes > 1 ? `, over ${processes} workers` : ''}`
+  const span = `in ${duration((now - since) / SECOND)}${processes > 1 ? `, over ${processes} workers` : ''}`
   const section = (title: string, columns: string[], rows: string[][], alignRight: number[]) => {
     const rest = rows.length > MAX_ROWS ? [dim(`and ${rows.length - MAX_ROWS} more, in --json`)] : []
     const lines = table([columns.map(dim), ...rows.slice(0, MAX_ROWS)], { alignRight })
@@ -41,7 +42,7 @@ function report(figures: Stats, terminal: Terminal): string {
   }
   const troubled = upstreams.filter(({ state }) => isInTrouble(state))
   return [
-    bold(`${total.requests === 1 ? '1 request' : `${count(total.requests)} requests`} ${span}`),
+    bold(`${counted(total.requests, 'request')} ${span}`),
     ...(total.requests > 0 ? indented(table(overview(figures), { width: terminal.width - 2 })) : []),
     ...section(
       'Routes',
@@ -64,7 +65,11 @@ function report(figures: Stats, terminal: Terminal): string {
     ...section(
       'Held locks',
       ['Name', 'Expires in', 'Waiters'],
-      (locks.held ?? []).map((lock) => [safe(lock.name), timeSpan(lock.expiresAt - now), count(lock.waiters)]),
+      (locks.held ?? []).map((lock) => [
+        safe(lock.name),
+        duration((lock.expiresAt - now) / SECOND),
+        count(lock.waiters),
+      ]),
       [1, 2],
     ),
     ...(misses.length > 0 ? ['', dim('For the causes, run foreshore explain PATH or foreshore advise.')] : []),
@@ -86,35 +91,21 @@ function overview({ total, memory, evictions }: Stats): string[][] {
 }
 
 function columnsOf(traffic: Traffic): string[] {
-  const { requests, hitRatio, originSaved, latency } = traffic
+  const { requests, hitRatio, originSaved } = traffic
   const shares = [hitRatio, originSaved].map(percent)
-  return [count(requests), ...shares, time(latency.p50), time(latency.p99), count(errorsOf(traffic))]
+  return [
+    count(requests),
+    ...shares,
+    latency(traffic.latency.p50),
+    latency(traffic.latency.p99),
+    count(errorsOf(traffic)),
+  ]
 }
 
-const errorsOf = ({ origin }: Traffic) => Object.values(origin.errors).reduce((sum, each) => sum + each, 0)
-const count = (number: number) => number.toLocaleString('en-US')
-const percent = (ratio: number | null) => (ratio === null ? '-' : `${(ratio * 100).toFixed(1)}%`)
-const spread = ({ p50, p95, p99 }: Percentiles) => `p50 ${time(p50)}, p95 ${time(p95)}, p99 ${time(p99)}`
+const errorsOf = ({ origin }: Traffic) => sum(origin.errors)
+const spread = ({ p50, p95, p99 }: Percentiles) => `p50 ${latency(p50)}, p95 ${latency(p95)}, p99 ${latency(p99)}`
 
 function listed(counts: Readonly<Record<string, number>>): string {
   const some = Object.entries(counts).filter(([, number]) => number > 0)
   return some.map(([name, number]) => `${count(number)} ${safe(name)}`).join(', ')
-}
-
-function time(milliseconds: number | null): string {
-  if (milliseconds === null) return '-'
-  const [number, unit] = milliseconds < SECOND ? [milliseconds, 'ms'] : [milliseconds / SECOND, 's']
-  return `${Number(number.toPrecision(2))} ${unit}`
-}
-
-function timeSpan(milliseconds: number): string {
-  const minutes = Math.floor(milliseconds / MINUTE)
-  if (minutes < 2) return `${Math.max(0, Math.round(milliseconds / SECOND))} s`
-  if (minutes < 120) return `${minutes} min`
-  return minutes < 48 * 60 ? `${Math.floor(minutes / 60)} h` : `${Math.floor(minutes / 60 / 24)} days`
-}
-
-function size(bytes: number): string {
-  const power = Math.min(4, Math.floor(Math.log(Math.max(1, bytes)) / Math.log(KB)))
-  return `${Number((bytes / KB ** power).toFixed(1))} ${['B', 'KB', 'MB', 'GB', 'TB'][power]}`
 }
