@@ -24,7 +24,7 @@ export interface Tokens {
 /** `degraded` is cut off from the coordinator, and still serving. */
 export type State = 'ready' | 'degraded' | 'draining'
 
-export interface AdminOptions {
+interface AdminOptions {
   readonly tokens: Tokens
   readonly locks: TableService
   readonly values?: ValueAccess | undefined

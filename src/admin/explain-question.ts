@@ -43,7 +43,7 @@ export function fieldsOf({ headers }: Question): Fields {
   return requestFields(headers, 'foreshore-explain')
 }
 
-export interface Located {
+interface Located {
   readonly address: Address
   /** `own` is the gateway's address, `routed` a host that a route names, and `origin` that of an upstream. */
   readonly host: 'own' | 'routed' | 'origin' | 'other'

@@ -56,7 +56,7 @@ export interface NodeState {
   readonly expiresIn: number
 }
 
-export type LogNews = 'appended' | 'confirmed'
+type LogNews = 'appended' | 'confirmed'
 
 /** What an engine provides. News only makes things faster: any of it may be lost. */
 export interface LogEngine {

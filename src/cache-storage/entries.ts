@@ -35,7 +35,7 @@ interface Found {
   readonly entry: StoredEntry
 }
 
-export interface Home {
+interface Home {
   readonly storage: Storage
   readonly list: string
   readonly maxEntries: number

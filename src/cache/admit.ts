@@ -35,7 +35,7 @@ export interface Admitted {
   readonly stored: boolean
 }
 
-export interface Arriving {
+interface Arriving {
   readonly body: SharedBody
   /** On Workers, the request on which the body depends. */
   readonly home: Home | undefined
@@ -47,7 +47,7 @@ export interface Arriving {
   readonly finished: Promise<Entry | undefined>
 }
 
-export interface Admission extends Timing {
+interface Admission extends Timing {
   readonly verdict: Storable
   readonly position: number
   readonly serial: number

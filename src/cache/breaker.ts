@@ -5,7 +5,7 @@ import { SECOND } from '../support/units.ts'
 const FAILURES_TO_OPEN = 3
 const OPEN_FOR = SECOND
 
-export interface BreakerOptions {
+interface BreakerOptions {
   /** Begins the message of a failure. */
   readonly name: string
   readonly deadline: number

@@ -8,7 +8,7 @@ import type { Call } from './upstream.ts'
 import { headersOf, signalOf } from './web.ts'
 import { ofLength } from './workers-web.ts'
 
-export interface FetchCall extends Call {
+interface FetchCall extends Call {
   readonly url: string
   /** Settings that mean something to the runtime's `fetch` alone. */
   readonly init?: RequestInit | undefined

@@ -23,7 +23,7 @@ export interface Engine {
   readonly report: (error: unknown) => void
 }
 
-export interface EngineOptions {
+interface EngineOptions {
   readonly backend: Backend
   readonly rules: Rules
   /** Names what the engine stands in front of, the same in every process. */

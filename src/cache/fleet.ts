@@ -71,9 +71,9 @@ export class Lease {
 }
 
 /** Either another node's fetch has brought an entry, or this node is to fetch, with the lease if it has one. */
-export type Turn = { readonly found: Found } | { readonly lease: Lease | undefined }
+type Turn = { readonly found: Found } | { readonly lease: Lease | undefined }
 
-export interface Queueing {
+interface Queueing {
   readonly vary: readonly string[]
   readonly willDo: (entry: Entry) => boolean
   /** Whether a purge may have covered a fetch that began at this position of the log. */

@@ -13,7 +13,7 @@ const MAX_PENDING = 8 * MB
 const NAME_OVERHEAD = 96
 const RETRY = SECOND / 2
 
-export interface InvalidationsOptions {
+interface InvalidationsOptions {
   readonly purges: PurgeIndex
   readonly append: (purge: Purge) => Promise<unknown>
   readonly report: (error: unknown) => void

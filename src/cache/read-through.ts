@@ -8,14 +8,14 @@ export interface Found {
   readonly tier: string
 }
 
-export interface Loaded {
+interface Loaded {
   /** An entry that will do, and its tier. It is in memory, though a small memory may have dropped it again. */
   readonly found?: Found | undefined
   /** On what the key varies, if a tier knew. */
   readonly vary: readonly string[] | undefined
 }
 
-export interface Search {
+interface Search {
   readonly willDo: (entry: Entry) => boolean
   /** Do not share a read that has already begun. */
   readonly afresh: boolean

@@ -14,7 +14,7 @@ export interface Budget {
   available: number
 }
 
-export interface SharedBodyOptions {
+interface SharedBodyOptions {
   readonly feed: Feed
   readonly limit: number
   readonly budget: Budget

@@ -4,7 +4,7 @@ import { Checksum } from '../support/digest.ts'
 import { type Feed, LINGER, type Refetch, skipVerified } from './feed.ts'
 import { SharedBody } from './shared-body.ts'
 
-export interface SpoolOptions {
+interface SpoolOptions {
   readonly files: BodyFiles
   readonly limit: number
   readonly feed: Feed

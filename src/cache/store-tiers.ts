@@ -32,7 +32,7 @@ interface Tier {
   readonly reading: Map<string, Joint<StoredValue | undefined>>
 }
 
-export interface StoreTiersOptions {
+interface StoreTiersOptions {
   /** Part of every key. */
   readonly salt: string
   readonly clock: Clock

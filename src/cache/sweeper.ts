@@ -6,7 +6,7 @@ const INTERVAL = MINUTE
 /** A few milliseconds of work, after which requests get their turn. */
 const STEPS_AT_A_TIME = 2000
 
-export interface Sweepable {
+interface Sweepable {
   sweep(): Iterator<void>
   isEmpty(): boolean
 }

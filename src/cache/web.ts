@@ -130,7 +130,7 @@ function decodedFields(fields: Fields, decodedTag: (etag: string) => string): Fi
 }
 
 /** What some runtimes give a fetch handler as its third argument. */
-export interface ExecutionContext {
+interface ExecutionContext {
   waitUntil(work: Promise<unknown>): void
 }
 

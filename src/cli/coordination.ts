@@ -8,7 +8,7 @@ import { Replica } from '../values/replica.ts'
 import { valuesOver } from '../values/values.ts'
 
 /** The locks and live values that a server offers. */
-export interface Coordination {
+interface Coordination {
   readonly locks: MeteredLocks
   readonly values: ValueAccess
   /** Asks at most once a second, since anybody may call a probe. */

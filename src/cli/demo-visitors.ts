@@ -25,7 +25,7 @@ const ROUND = [
 ]
 const VALUES = { banner: 'Spring tides this weekend', 'new-checkout': { percent: 25 } }
 
-export interface Visited {
+interface Visited {
   readonly url: string
   readonly adminUrl: string
   readonly token: string

@@ -18,7 +18,7 @@ export interface Running {
   readonly hasToken: boolean
 }
 
-export interface Extras {
+interface Extras {
   /** Opens the admin API of this process, as the admin token does. */
   readonly passingToken?: string
   readonly beforeDrain?: () => Promise<void>

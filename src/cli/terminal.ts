@@ -53,7 +53,7 @@ export function indented(lines: readonly string[], by = 2): string[] {
   return lines.map((line) => line && ' '.repeat(by) + line)
 }
 
-export interface Layout {
+interface Layout {
   /** The columns, from 0, that hold numbers. */
   readonly alignRight?: readonly number[]
   /** The last column wraps so that the table fits in this. */

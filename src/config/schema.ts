@@ -21,7 +21,7 @@ export const backendChoice = v.pipe(
 )
 
 /** What a file has beside a gateway's options. */
-export const serverEntries = {
+const serverEntries = {
   $schema: v.optional(text),
   host: v.optional(
     v.pipe(text, v.check(isListenHost, 'is not an address; write one such as 0.0.0.0, and the port in port')),

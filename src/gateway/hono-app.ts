@@ -4,13 +4,13 @@ import { noResponse } from '../cache/web.ts'
 import type { Client } from './inbound.ts'
 import { newRouter } from './path-index.ts'
 
-export interface Run<State> {
+interface Run<State> {
   readonly request: Request
   readonly client: Client
   readonly state: State
 }
 
-export interface Chain<State> {
+interface Chain<State> {
   readonly path: string
   readonly middleware: readonly MiddlewareHandler[]
   readonly first?: (c: Context, state: State) => void

@@ -77,7 +77,7 @@ export const routePath = v.pipe(
   v.transform((pattern) => pattern.replace(/(%[0-9a-f]{2})+/gi, (escapes) => decodedPath(`/${escapes}`).slice(1))),
 )
 
-export function routeSchema<Policy extends v.GenericSchema>(policy: Policy) {
+function routeSchema<Policy extends v.GenericSchema>(policy: Policy) {
   return options({
     path: routePath,
     host: v.optional(hostPattern),
@@ -112,7 +112,7 @@ export function gatewayEntries<Policy extends v.GenericSchema>(policy: Policy) {
 
 const schema = options(gatewayEntries(callback<MiddlewareHandler>()))
 
-export type GatewaySettings = v.InferOutput<typeof schema>
+type GatewaySettings = v.InferOutput<typeof schema>
 export type RouteSettings = GatewaySettings['routes'][number]
 
 export function poolOf({ upstream }: RouteSettings): PoolSettings | undefined {

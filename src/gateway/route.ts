@@ -28,7 +28,7 @@ import { selector } from './upstream/selection.ts'
 /** What is behind the policies. The request and the client are as those have left them. */
 export type Inner = (request: HttpRequest, client: Client, scene?: Scene, trail?: Trail) => Reply | Promise<Reply>
 
-export interface Surroundings {
+interface Surroundings {
   readonly services: Services
   readonly origins: Origins
   /** The route adds its own. */

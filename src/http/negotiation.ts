@@ -1,6 +1,6 @@
 import { isToken, listMembers, trimSpace } from './fields.ts'
 
-export interface Preference {
+interface Preference {
   readonly name: string
   readonly weight: number
 }

@@ -6,7 +6,7 @@ import { mapOf, text } from '../support/schema.ts'
 import { normaliseTarget, parameterName, pathOf, unescapeBytes } from './address.ts'
 
 /** By name, and the rest of the path as `*`. They are still percent-encoded. */
-export type Captures = ReadonlyMap<string, string>
+type Captures = ReadonlyMap<string, string>
 
 const PLACE = /:([a-z_]\w*)|\*/gi
 const ORIGIN = /^https?:\/\/[^/?#*]+/i

@@ -1,7 +1,7 @@
 import type { RequestDirectives } from './cache-control.ts'
 import type { Terms } from './storability.ts'
 
-export type Reuse =
+type Reuse =
   /** Serve it. */
   | 'fresh'
   /** Serve it stale, and refresh it behind the reply (RFC 5861 §3). */
@@ -30,7 +30,7 @@ export function reuse(terms: Terms, wishes: RequestDirectives, now: number): Reu
 }
 
 /** `error` is a 5xx reply or a handler that threw. `unreachable` is a refusal, a reset or a timeout. */
-export type Trouble = 'error' | 'unreachable'
+type Trouble = 'error' | 'unreachable'
 
 /** Whether a stored reply may stand in for an origin in trouble (RFC 5861 §4, RFC 9111 §4.2.4). */
 export function coversTrouble(terms: Terms, wishes: RequestDirectives, trouble: Trouble, now: number): boolean {

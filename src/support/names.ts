@@ -3,7 +3,7 @@
 import * as v from 'valibot'
 import { text } from './schema.ts'
 
-export const MAX_NAME_BYTES = 512
+const MAX_NAME_BYTES = 512
 
 const LONE_SURROGATE = /\p{Cs}/u
 

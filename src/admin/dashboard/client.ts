@@ -1,7 +1,7 @@
 /** `unreachable` is no answer in time, or one that is not the admin API's, such as a proxy's error page. */
 export type Answer<Data> = { readonly kind: 'data'; readonly data: Data } | Trouble
 
-export type Trouble =
+type Trouble =
   | { readonly kind: 'refused'; readonly status: number; readonly code: string; readonly detail: string }
   | { readonly kind: 'unreachable'; readonly detail: string }
 

@@ -1,7 +1,7 @@
 // Figures as they are shown. The page is in English, so its numbers are too; times are the viewer's own.
 
 /** Stands for a figure with nothing behind it. */
-export const NONE = '–'
+const NONE = '–'
 
 const whole = new Intl.NumberFormat('en')
 const compact = new Intl.NumberFormat('en', { notation: 'compact', maximumSignificantDigits: 3 })

@@ -37,7 +37,7 @@ const STEPS: Record<string, number> = {
   End: Number.POSITIVE_INFINITY,
 }
 
-export interface Charts {
+interface Charts {
   /** The one that the user has chosen. */
   window(): string
   show(stats: Stats): void

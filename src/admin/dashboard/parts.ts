@@ -27,13 +27,13 @@ export function bar(shares: readonly (readonly [kind: string, share: number])[])
   return svg('svg', { class: 'bar', 'aria-hidden': 'true' }, pieces)
 }
 
-export interface Column<Row> {
+interface Column<Row> {
   readonly title: string
   readonly cell: (row: Row) => Content
   readonly isFigure?: boolean
 }
 
-export interface Table<Row> {
+interface Table<Row> {
   readonly label: string
   /** The first names the row. */
   readonly columns: readonly Column<Row>[]

@@ -10,7 +10,7 @@ export interface Series {
   readonly member: 'hitRatio' | 'originSaved' | 'p50' | 'p95' | 'p99'
 }
 
-export interface Plot {
+interface Plot {
   readonly points: readonly Point[]
   readonly series: readonly Series[]
   readonly x: Scale

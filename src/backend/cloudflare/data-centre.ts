@@ -4,7 +4,7 @@ import { anchored, isolate } from '../../support/workers/isolate.ts'
 
 const READ_DEADLINE = 250
 
-export interface Asked<Answer> {
+interface Asked<Answer> {
   readonly answer: Answer
   /** Before the call that gave it was sent, by the clock of some machine in this data centre. */
   readonly askedAt: number

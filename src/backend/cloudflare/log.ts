@@ -18,7 +18,7 @@ const RETRY = SECOND / 2
 /** Several times what the whole log takes, so that a reader who can never catch up gives up. */
 const MAX_PAGES = 12
 
-export interface PolledLogOptions {
+interface PolledLogOptions {
   readonly objects: Objects
   readonly dataCentre: DataCentre
   readonly lag: number

@@ -12,7 +12,7 @@ export interface Namespace {
   get(id: object): { call(name: string, ...given: unknown[]): Promise<unknown> }
 }
 
-export type Remote = {
+type Remote = {
   readonly [Name in keyof Calls]: (...given: Parameters<Calls[Name]>) => Promise<Awaited<ReturnType<Calls[Name]>>>
 }
 

@@ -5,7 +5,7 @@ import type { Key } from './api.ts'
 import { Batches } from './batches.ts'
 import type { Database, Row } from './database.ts'
 
-export interface Loaded<State> {
+interface Loaded<State> {
   readonly row: Row
   readonly state: State | undefined
 }

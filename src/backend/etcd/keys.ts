@@ -11,7 +11,7 @@ export interface Row {
   readonly lease: string | undefined
 }
 
-export interface Outcome {
+interface Outcome {
   readonly succeeded: boolean
   readonly revision: number
   readonly cluster: string

@@ -16,7 +16,7 @@ import { type Content, Shelf } from './shelf.ts'
 const MAX_INLINE = 128 * KB
 const FOR_EVER = Number.MAX_SAFE_INTEGER
 
-export interface DiskOptions {
+interface DiskOptions {
   readonly folder: string
   readonly size: number
   readonly maxObjectSize: number

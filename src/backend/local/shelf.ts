@@ -49,7 +49,7 @@ function costOf(content: Content): number {
   return INDEX_COST + (size > PAGE / 2 ? inPages(size) : Math.ceil(PAGE / Math.floor(PAGE / size)))
 }
 
-export interface ShelfOptions {
+interface ShelfOptions {
   readonly size: number
   /** The part of `size` that LMDB may not grow into. */
   readonly keptForFiles: number

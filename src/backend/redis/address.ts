@@ -1,6 +1,6 @@
 import { parsedBy } from '../../support/schema.ts'
 
-export interface Endpoint {
+interface Endpoint {
   readonly host: string
   readonly port: number
 }

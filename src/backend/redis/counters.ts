@@ -7,7 +7,7 @@ import { KEY_AND_TIME } from './scripts.ts'
  * The twin of rules/rate.ts. ARGV: algorithm, limit, window, cost. Returns allowed, remaining, resetIn and retryIn.
  * Counters have no bound but Redis's memory, so unlike the other scripts this one fails when that is full.
  */
-export const COUNT = new Script(`${KEY_AND_TIME}
+const COUNT = new Script(`${KEY_AND_TIME}
 local limit, window, cost = tonumber(ARGV[2]), tonumber(ARGV[3]), tonumber(ARGV[4])
 local now = math.floor(micros / 1000)
 local found = redis.call('HMGET', key, 'used', 'at', 'expiresAt')

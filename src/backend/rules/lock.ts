@@ -30,7 +30,7 @@ export interface LockState {
   readonly waiters: readonly Waiter[]
 }
 
-export interface Moment {
+interface Moment {
   readonly now: number
   /** The highest token given for any name. */
   readonly lastToken: number

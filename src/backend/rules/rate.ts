@@ -12,7 +12,7 @@ export interface Counter {
   readonly expiresAt: number
 }
 
-export interface Counted {
+interface Counted {
   /** Absent if the request is refused, which costs nothing. */
   readonly counter?: Counter | undefined
   readonly verdict: Verdict

@@ -16,7 +16,7 @@ interface Surroundings {
   readonly report: (error: unknown) => void
 }
 
-export interface AccessLogger extends Observer {
+interface AccessLogger extends Observer {
   /** Resolves when every line is out, or after a short deadline. */
   flush(): Promise<void>
 }

@@ -67,7 +67,7 @@ interface Surroundings {
   readonly report: (error: unknown) => void
 }
 
-export interface EventTeller extends Observer {
+interface EventTeller extends Observer {
   targetChanged(route: string, target: Address, state: TargetState): void
   /** Stops following purges. The requests in progress are still told of. */
   stop(): void

@@ -18,7 +18,7 @@ export interface Outlet {
 }
 
 /** Whoever adds lines, and is told of their loss. */
-export interface LineSource {
+interface LineSource {
   gap(count: number): string
   report(error: unknown): void
 }

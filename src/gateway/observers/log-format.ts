@@ -11,7 +11,7 @@ export interface Named {
   readonly value: string
 }
 
-export interface LogEntry {
+interface LogEntry {
   readonly asked: Asked
   readonly served: Served
   /** How many requests the line stands for. */

@@ -10,7 +10,7 @@ export interface SpanContext {
   traceState?: TraceState
 }
 
-export interface TraceState {
+interface TraceState {
   get(key: string): string | undefined
   set(key: string, value: string): TraceState
   unset(key: string): TraceState

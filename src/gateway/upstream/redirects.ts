@@ -19,7 +19,7 @@ const MAX_REDIRECTS = 5
 /** Another host is told what is wanted, and nothing of who wants it. */
 const FOR_OTHER_HOSTS = /^(accept(-.*)?|content-.*|user-agent|range|if-.*|via)$/
 
-export interface Following {
+interface Following {
   readonly mayGoTo: (address: Address) => boolean
   readonly send: (request: HttpRequest, call: Call) => Promise<Reply>
   /** The client is known, to the origin or to a policy. */

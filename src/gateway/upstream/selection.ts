@@ -16,14 +16,14 @@ const CANARY_LIFE = 30 * DAY
 /** Stands for the visitor's bucket in a memo. */
 const BUCKET = {}
 
-export interface Selection {
+interface Selection {
   readonly tiers: Tiers
   /** Joins the key, if there was a choice. */
   readonly variant?: string
   readonly finish?: (fields: Fields) => Fields
 }
 
-export type Select = (scene: Pick<Scene, 'request' | 'memo'>, place: Place | undefined) => Selection
+type Select = (scene: Pick<Scene, 'request' | 'memo'>, place: Place | undefined) => Selection
 
 export function selector(pool: Pool, { canary, strictRegions }: PoolSettings): Select {
   const all = [...pool.stable, ...pool.canaries]

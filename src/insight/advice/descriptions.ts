@@ -15,7 +15,7 @@ import { isSessionCookie, UNNAMED } from './names.ts'
 import { type Change, isConfined, routeFix } from './route-fix.ts'
 import { counted, listed, roughSize, roughTime, writtenDuration } from './wording.ts'
 
-export interface Case {
+interface Case {
   readonly tally: Tally
   readonly route: RouteFacts
   /** The requests under the same paths whose cookies did matter. */

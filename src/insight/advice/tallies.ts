@@ -23,7 +23,7 @@ export interface Charge {
   readonly bucket?: number
 }
 
-export interface Fetched {
+interface Fetched {
   readonly route: string
   readonly paths: string
   readonly path: string

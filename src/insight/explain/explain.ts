@@ -34,7 +34,7 @@ export interface Inquiry {
   readonly signal: AbortSignal
 }
 
-export interface Explained {
+interface Explained {
   readonly dispatch: Dispatch
   readonly backend: Backend
 }

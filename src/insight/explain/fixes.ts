@@ -25,7 +25,7 @@ const PREFERENCES: readonly ((remedies: Remedy[]) => Remedy | undefined)[] = [
 
 const TURN_ON: Remedy = { by: 'route', action: 'turn caching on', cache: {}, risk: 'Caching may be off for a reason.' }
 
-export interface Problem {
+interface Problem {
   readonly rehearsal: Rehearsal
   readonly exchange: Exchange
   readonly route: RouteSettings

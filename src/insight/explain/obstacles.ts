@@ -3,7 +3,7 @@ import { type Fields, fieldLines, listMembers, withoutFields } from '../../http/
 import { type Exchange, type Refusal, type Storable, type StoragePolicy, storability } from '../../http/storability.ts'
 import { DAY } from '../../support/units.ts'
 
-export const CONTROL_FIELDS = ['cache-control', 'cdn-cache-control', 'surrogate-control']
+const CONTROL_FIELDS = ['cache-control', 'cdn-cache-control', 'surrogate-control']
 export const TAG_FIELDS = ['cache-tag', 'surrogate-key', 'cache-groups']
 
 /** What `storability` is given. */

@@ -2,7 +2,7 @@
 
 import type { Refusal } from '../../http/storability.ts'
 
-export interface Wording {
+interface Wording {
   /** The rule's name in a list. */
   readonly rule: string
   readonly reference: string

@@ -23,7 +23,7 @@ export interface Remedy {
   readonly cache?: CacheRules
 }
 
-export interface Situation {
+interface Situation {
   readonly exchange: Exchange
   readonly rules: Rules
   /** A policy has verified who the sender is. */

@@ -56,7 +56,7 @@ export function tiersOver(stores: readonly Store[], real: CacheNode, report: () 
 }
 
 /** A request that the entry answers. */
-export function lookupFor(visit: Visit, { variant: { names, values } }: Entry): Lookup {
+function lookupFor(visit: Visit, { variant: { names, values } }: Entry): Lookup {
   const fields = names.flatMap((name, i) => (values[i] == null ? [] : [name, values[i]]))
   return { ...visit, request: { ...visit.request, fields } }
 }

@@ -8,7 +8,7 @@ export const POINTS = 60
 export const STEPS: Readonly<Record<Window, number>> = { '5m': 5 * SECOND, '1h': MINUTE, '24h': 24 * MINUTE }
 const SHORTEST = STEPS['5m']
 
-export interface Period {
+interface Period {
   readonly hits: number
   readonly originRequests: number
   readonly latency: Distribution

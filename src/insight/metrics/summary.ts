@@ -21,7 +21,7 @@ const NO_TRAFFIC: RouteCounts = {
   limits: {},
 }
 
-export interface Occasion {
+interface Occasion {
   readonly now: number
   readonly window: Window
   readonly held: readonly HeldLock[] | null

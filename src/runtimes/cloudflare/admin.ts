@@ -9,7 +9,7 @@ import { valuesOver } from '../../values/values.ts'
 
 const NOT_COLLECTED = 'An isolate sees only a little of the traffic, so Workers keep no counts or advice; use onEvent.'
 
-export interface Administered {
+interface Administered {
   readonly gateway: Gateway
   readonly internals: Internals
   readonly tokens: Tokens

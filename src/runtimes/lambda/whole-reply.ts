@@ -14,7 +14,7 @@ export interface WholeReply {
   readonly body: EncodedBody
 }
 
-export interface Reading {
+interface Reading {
   readonly isHead: boolean
   /** For the result as JSON. */
   readonly limit: number

@@ -1,6 +1,6 @@
 import { ForeshoreError } from '../errors.ts'
 
-export interface BindingKind {
+interface BindingKind {
   readonly kind: string
   /** Where Wrangler's config declares it. */
   readonly section: string
