@@ -11,7 +11,6 @@ const filesIn = (folder, ending) =>
 
 const TABLE = /^\| Folder in `src\/`.*\n.*\n((?:\|.*\n)+)/m
 const IMPORT = /^(?:import|export) (type )?[^'=(]*'(\.[^']*)'|\bimport\('(\.[^']*)'\)/gm
-const NOT_YET_MOVED = 'insight/shown-path.ts'
 
 const sources = filesIn('src', '.ts')
 const imports = sources.flatMap(({ name, text }) =>
@@ -29,7 +28,7 @@ test('imports point up the table of folders in the docs', () => {
   const rowOf = (file) => rows.findIndex((folders) => folders.includes(`\`${file.split('/')[0]}/\``))
   expect(sources.map(({ name }) => name).filter((name) => rowOf(name) < 0)).toEqual([])
   expect(imports.length).toBeGreaterThan(sources.length)
-  expect(shown(imports.filter(({ from, to }) => rowOf(to) > rowOf(from) && to !== NOT_YET_MOVED))).toEqual([])
+  expect(shown(imports.filter(({ from, to }) => rowOf(to) > rowOf(from)))).toEqual([])
 })
 
 test('the dashboard, which a browser loads file by file, imports only types from other folders', () => {

@@ -12,7 +12,7 @@ describe('memory', () => {
     const backend = memory({ size: '256KB' })
     const { get } = site(backend, () => fresh('x'.repeat(1000)))
     for (let n = 0; n < 500; n++) await get(`/x?n=${n}`)
-    const { bytes } = CacheNode.of(backend).memory
+    const { bytes } = CacheNode.of(backend).memory.usage
     expect(bytes).toBeLessThanOrEqual(256 * 1024)
     expect(bytes).toBeGreaterThan(250 * 1024)
     expect([(await get('/x?n=499')).cache, (await get('/x?n=0')).cache]).toEqual(['HIT', 'MISS'])

@@ -324,11 +324,11 @@ describe('explaining', () => {
     expect([CacheNode.of(other.internals.backend).isEmpty(), near.values.size]).toEqual([true, 0])
 
     clock.advance('70s')
-    const [asked, bytes] = [origin.count(), node.memory.bytes]
+    const [asked, bytes] = [origin.count(), node.memory.usage.bytes]
     expect((await explain('/a')).reason).toBe('stale-while-revalidate')
     await gateway.purge({ all: true })
     await explain('/a')
-    expect([origin.count() - asked, node.memory.bytes, far.values.size]).toEqual([1, bytes, 1])
+    expect([origin.count() - asked, node.memory.usage.bytes, far.values.size]).toEqual([1, bytes, 1])
   })
 
   test('does not save an entry from eviction', async () => {
