@@ -1,6 +1,6 @@
 import type { Context, Hono } from 'hono'
 import type { PurgeResult } from '../backend/ports.ts'
-import type { PurgeOptions } from '../cache/purge-request.ts'
+import type { PurgeOptions } from '../cache/purging/purge-request.ts'
 import type { Cancellation } from '../support/cancellation.ts'
 import { MB } from '../support/units.ts'
 import { allowOnly, bodyOf, parseJson, refuse } from './exchange.ts'

@@ -1,7 +1,7 @@
 // What the admin routes share: reading JSON, and refusing.
 
 import type { Context, Hono } from 'hono'
-import { toResponse } from '../cache/web.ts'
+import { toResponse } from '../cache/web/messages.ts'
 import { type Problem, problemDocument } from '../http/problem.ts'
 import { fromWebStream, isStream, readUpTo } from '../support/bytes.ts'
 import { type ErrorCode, ForeshoreError } from '../support/errors.ts'

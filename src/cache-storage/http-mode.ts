@@ -1,5 +1,5 @@
-import { tailor } from '../cache/respond.ts'
-import { fromResponse, toResponse } from '../cache/web.ts'
+import { tailor } from '../cache/replies/respond.ts'
+import { fromResponse, toResponse } from '../cache/web/messages.ts'
 import { validatorsOf } from '../http/conditional.ts'
 import { hasField, withField, withoutFields } from '../http/fields.ts'
 import { allowsBody } from '../http/status.ts'

@@ -1,4 +1,4 @@
-import { fieldsOf, headersOf } from '../cache/web.ts'
+import { fieldsOf, headersOf } from '../cache/web/messages.ts'
 import { type Fields, fieldLines, filterFields, getField } from '../http/fields.ts'
 import { randomHex } from '../support/digest.ts'
 import { keyPart, type StoredEntry } from './stored-format.ts'

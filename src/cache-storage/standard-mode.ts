@@ -1,4 +1,4 @@
-import { fieldsOf, fromResponse, headersOf } from '../cache/web.ts'
+import { fieldsOf, fromResponse, headersOf } from '../cache/web/messages.ts'
 import { getField, hasField, listMembers, withoutFields } from '../http/fields.ts'
 import { allowsBody } from '../http/status.ts'
 import { fromWebStream, toWebBody } from '../support/bytes.ts'

@@ -8,12 +8,12 @@ import { callback, check, options } from '../support/schema.ts'
 import { MINUTE } from '../support/units.ts'
 import { CacheNode } from './cache-node.ts'
 import { createEngine, type Engine } from './engine.ts'
-import { type FetchHandler, wrap } from './in-front.ts'
-import { middleware } from './middleware.ts'
 import { type CacheRules, type Rules, ruleEntries } from './options.ts'
-import { cachedFetch } from './outgoing.ts'
-import { type PurgeOptions, parsePurge } from './purge-request.ts'
+import { type PurgeOptions, parsePurge } from './purging/purge-request.ts'
 import { type Compute, type RememberOptions, remember } from './remember.ts'
+import { type FetchHandler, wrap } from './web/in-front.ts'
+import { middleware } from './web/middleware.ts'
+import { cachedFetch } from './web/outgoing.ts'
 
 export interface CacheOptions extends CacheRules {
   /** Default `memory()`. */

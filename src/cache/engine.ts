@@ -2,9 +2,9 @@ import type { Backend } from '../backend/ports.ts'
 import { checksumOf } from '../support/digest.ts'
 import { MB } from '../support/units.ts'
 import { CacheNode } from './cache-node.ts'
+import type { Deadline } from './fetching/upstream.ts'
 import { type KeyOptions, type Rules, ruleEntries } from './options.ts'
 import { queryRewrite, type TargetRewrite } from './query.ts'
-import type { Deadline } from './upstream.ts'
 
 const LARGEST_IN_MEMORY = 16 * MB
 const NO_KEY_OPTIONS: KeyOptions = {}

@@ -4,7 +4,7 @@ import type { Fields } from '../http/fields.ts'
 import type { Timing } from '../http/freshness.ts'
 import type { Terms } from '../http/storability.ts'
 import type { Variant } from '../http/vary.ts'
-import type { Subject } from './purge-index.ts'
+import type { Subject } from './purging/purge-index.ts'
 
 /** A reply as it is stored, in any tier. */
 export interface StoredReply extends Omit<Subject, 'serial'>, Timing {

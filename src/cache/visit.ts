@@ -6,10 +6,10 @@ import type { Audience } from '../http/storability.ts'
 import { sha256 } from '../support/digest.ts'
 import { ForeshoreError } from '../support/errors.ts'
 import type { Engine } from './engine.ts'
-import type { Lookup } from './memory-tier.ts'
-import type { Caller, Upstream } from './upstream.ts'
-import { toRequest } from './web.ts'
-import type { Witness } from './witness.ts'
+import type { Caller, Upstream } from './fetching/upstream.ts'
+import type { Witness } from './fetching/witness.ts'
+import type { Lookup } from './tiers/memory-tier.ts'
+import { toRequest } from './web/messages.ts'
 
 /** A request, with the way to its origin and back to its client. */
 export interface Passage {

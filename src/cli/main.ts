@@ -5,17 +5,17 @@ import { packageVersion } from './version.ts'
 
 // Loaded on demand, so that a short command does not pay for the server.
 const COMMANDS = new Map<string, () => Promise<Command>>([
-  ['serve', async () => (await import('./serve.ts')).serve],
-  ['demo', async () => (await import('./demo.ts')).demo],
-  ['init', async () => (await import('./init.ts')).init],
-  ['check', async () => (await import('./check.ts')).check],
-  ['purge', async () => (await import('./purge.ts')).purge],
-  ['warm', async () => (await import('./warm.ts')).warm],
-  ['stats', async () => (await import('./stats.ts')).stats],
-  ['explain', async () => (await import('./explain.ts')).explain],
-  ['advise', async () => (await import('./advise.ts')).advise],
-  ['lock', async () => (await import('./lock.ts')).lock],
-  ['values', async () => (await import('./values.ts')).values],
+  ['serve', async () => (await import('./commands/serve.ts')).serve],
+  ['demo', async () => (await import('./commands/demo.ts')).demo],
+  ['init', async () => (await import('./commands/init.ts')).init],
+  ['check', async () => (await import('./commands/check.ts')).check],
+  ['purge', async () => (await import('./commands/purge.ts')).purge],
+  ['warm', async () => (await import('./commands/warm.ts')).warm],
+  ['stats', async () => (await import('./commands/stats.ts')).stats],
+  ['explain', async () => (await import('./commands/explain.ts')).explain],
+  ['advise', async () => (await import('./commands/advise.ts')).advise],
+  ['lock', async () => (await import('./commands/lock.ts')).lock],
+  ['values', async () => (await import('./commands/values.ts')).values],
 ])
 
 const HELP = `Usage: foreshore COMMAND [flags]

@@ -1,6 +1,6 @@
 import type { Context, MiddlewareHandler } from 'hono'
 import { HonoBase } from 'hono/hono-base'
-import { noResponse } from '../cache/web.ts'
+import { noResponse } from '../cache/web/messages.ts'
 import type { Client } from './inbound.ts'
 import { newRouter } from './path-index.ts'
 

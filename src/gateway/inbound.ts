@@ -1,5 +1,5 @@
 import type { Context } from 'hono'
-import type { Caller } from '../cache/upstream.ts'
+import type { Caller } from '../cache/fetching/upstream.ts'
 import type { HttpRequest, Reply } from '../http/message.ts'
 import type { Probe } from './probe.ts'
 import type { Trail } from './trail.ts'

@@ -1,7 +1,7 @@
 // How metrics, logs, traces and the advisor hear of a gateway's work.
 
 import type { Entry } from '../cache/entry.ts'
-import type { Judgement } from '../cache/witness.ts'
+import type { Judgement } from '../cache/fetching/witness.ts'
 import type { HttpRequest, Reply } from '../http/message.ts'
 import type { RouteSettings } from './options.ts'
 import type { Trail } from './trail.ts'

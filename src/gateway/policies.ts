@@ -1,6 +1,6 @@
 import type { Context, MiddlewareHandler } from 'hono'
-import { bodyIn, callerIn, setReply, takeEarlyFields } from '../cache/hono-context.ts'
-import { fieldsOf, fromRequest, fromResponse, replyOf, signalOf, toRequest, toResponse } from '../cache/web.ts'
+import { bodyIn, callerIn, setReply, takeEarlyFields } from '../cache/web/hono-context.ts'
+import { fieldsOf, fromRequest, fromResponse, replyOf, signalOf, toRequest, toResponse } from '../cache/web/messages.ts'
 import { withCacheStatus } from '../http/cache-status.ts'
 import { contentLength, endToEndFields, hasField, withField, withoutFields } from '../http/fields.ts'
 import { type HttpRequest, isRetrieval, letGo, type Reply } from '../http/message.ts'

@@ -1,4 +1,4 @@
-import { bodyConsumed } from '../cache/hono-context.ts'
+import { bodyConsumed } from '../cache/web/hono-context.ts'
 import { type ByteStream, concat, prepend } from '../support/bytes.ts'
 import { MB } from '../support/units.ts'
 

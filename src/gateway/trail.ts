@@ -1,6 +1,6 @@
 import type { Entry } from '../cache/entry.ts'
-import type { Call } from '../cache/upstream.ts'
-import type { Judgement, Witness } from '../cache/witness.ts'
+import type { Call } from '../cache/fetching/upstream.ts'
+import type { Judgement, Witness } from '../cache/fetching/witness.ts'
 import type { CacheStatus } from '../http/cache-status.ts'
 import { contentLength, getField } from '../http/fields.ts'
 import type { Address, HttpRequest, Reply } from '../http/message.ts'

@@ -1,7 +1,7 @@
 import type { Context } from 'hono'
 import { encodeBase64 } from 'hono/utils/encode'
 import * as v from 'valibot'
-import { headersOf, toResponse } from '../cache/web.ts'
+import { headersOf, toResponse } from '../cache/web/messages.ts'
 import { fieldName, fieldValue } from '../http/field-schemas.ts'
 import { withoutFields } from '../http/fields.ts'
 import { type HttpRequest, isRetrieval, isSafeMethod, type Reply } from '../http/message.ts'

@@ -1,5 +1,5 @@
 import * as v from 'valibot'
-import { addVariant } from '../cache/hono-context.ts'
+import { addVariant } from '../cache/web/hono-context.ts'
 import { settableName } from '../http/field-schemas.ts'
 import { varyAlsoOn } from '../http/vary.ts'
 import { options } from '../support/schema.ts'

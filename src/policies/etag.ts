@@ -1,5 +1,5 @@
 import * as v from 'valibot'
-import { fromResponse, toResponse } from '../cache/web.ts'
+import { fromResponse, toResponse } from '../cache/web/messages.ts'
 import { isNotModified, notModifiedFields } from '../http/conditional.ts'
 import { contentLength, getField, hasField, mediaType } from '../http/fields.ts'
 import { isRetrieval } from '../http/message.ts'

@@ -1,6 +1,6 @@
 import type { Context } from 'hono'
 import * as v from 'valibot'
-import { addVariant } from '../cache/hono-context.ts'
+import { addVariant } from '../cache/web/hono-context.ts'
 import { cookieValue, lastingCookie } from '../http/cookies.ts'
 import { keptPrivate } from '../http/downstream.ts'
 import { fieldName, settableName } from '../http/field-schemas.ts'

@@ -1,6 +1,6 @@
 import type { Context } from 'hono'
 import * as v from 'valibot'
-import { addVariant } from '../cache/hono-context.ts'
+import { addVariant } from '../cache/web/hono-context.ts'
 import { dashed } from '../gateway/forwarding.ts'
 import type { Scene } from '../gateway/policy.ts'
 import { type Place, placeOf, regionSchema } from '../gateway/regions.ts'

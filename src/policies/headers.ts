@@ -1,6 +1,6 @@
 import type { Context } from 'hono'
 import * as v from 'valibot'
-import { addVariant } from '../cache/hono-context.ts'
+import { addVariant } from '../cache/web/hono-context.ts'
 import { keptPrivate } from '../http/downstream.ts'
 import { fieldValue, fieldValues, settableName } from '../http/field-schemas.ts'
 import { withoutFields } from '../http/fields.ts'

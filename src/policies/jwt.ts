@@ -1,7 +1,7 @@
 import type { Context } from 'hono'
 import { importSPKI, importX509, type JWTPayload, type JWTVerifyGetKey, jwtVerify } from 'jose'
 import * as v from 'valibot'
-import { addParticular, addVariant } from '../cache/hono-context.ts'
+import { addParticular, addVariant } from '../cache/web/hono-context.ts'
 import { cookieValue, parseCookies } from '../http/cookies.ts'
 import { fieldName, settableName } from '../http/field-schemas.ts'
 import { isRetrieval } from '../http/message.ts'

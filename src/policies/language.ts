@@ -1,6 +1,6 @@
 import { languageDetector } from 'hono/language'
 import * as v from 'valibot'
-import { addVariant } from '../cache/hono-context.ts'
+import { addVariant } from '../cache/web/hono-context.ts'
 import { cookieValue, lastingCookie } from '../http/cookies.ts'
 import { keptPrivate } from '../http/downstream.ts'
 import { fieldName } from '../http/field-schemas.ts'

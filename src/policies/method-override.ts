@@ -1,6 +1,6 @@
 import * as v from 'valibot'
-import { bodyIn } from '../cache/hono-context.ts'
-import { toResponse } from '../cache/web.ts'
+import { bodyIn } from '../cache/web/hono-context.ts'
+import { toResponse } from '../cache/web/messages.ts'
 import { fieldName } from '../http/field-schemas.ts'
 import { mediaType, withoutFields } from '../http/fields.ts'
 import { byKind, options, text } from '../support/schema.ts'

@@ -1,5 +1,5 @@
 import * as v from 'valibot'
-import { toResponse } from '../cache/web.ts'
+import { toResponse } from '../cache/web/messages.ts'
 import { pathOf } from '../http/address.ts'
 import { fill, locationTemplate, pathMatcher, pathPattern, unknownPlace } from '../http/path-map.ts'
 import { nameSchema } from '../support/names.ts'

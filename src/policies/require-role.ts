@@ -1,5 +1,5 @@
 import * as v from 'valibot'
-import { callerIn } from '../cache/hono-context.ts'
+import { callerIn } from '../cache/web/hono-context.ts'
 import { byKind, flag, oneOrMore, options, text } from '../support/schema.ts'
 import { definePolicy, type Policy, refusal } from './kit/define.ts'
 import { admit, claimAt } from './kit/identity.ts'

@@ -1,6 +1,6 @@
 import { secureHeaders as honoSecureHeaders, NONCE } from 'hono/secure-headers'
 import * as v from 'valibot'
-import { addVariant } from '../cache/hono-context.ts'
+import { addVariant } from '../cache/web/hono-context.ts'
 import { keptPrivate } from '../http/downstream.ts'
 import { fieldValue } from '../http/field-schemas.ts'
 import { mediaType } from '../http/fields.ts'

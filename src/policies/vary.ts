@@ -1,5 +1,5 @@
 import * as v from 'valibot'
-import { addVariant } from '../cache/hono-context.ts'
+import { addVariant } from '../cache/web/hono-context.ts'
 import { fieldName } from '../http/field-schemas.ts'
 import { normalisedValue, varyAlsoOn } from '../http/vary.ts'
 import { byKind, oneOrMore, options } from '../support/schema.ts'

@@ -1,6 +1,6 @@
 import { describe, expect, test } from 'vitest'
 import { CacheNode } from '../../src/cache/cache-node.ts'
-import { MAX_VARIANTS } from '../../src/cache/memory-tier.ts'
+import { MAX_VARIANTS } from '../../src/cache/tiers/memory-tier.ts'
 import { memory } from '../../src/index.ts'
 import { manualClock } from '../../src/testing/index.ts'
 import { mapStore } from '../support/map-store.js'

@@ -1,7 +1,7 @@
 import { writeFileSync } from 'node:fs'
 import { join } from 'node:path'
 import { expect, onTestFinished, test, vi } from 'vitest'
-import { LiveGateway } from '../../src/cli/live-gateway.ts'
+import { LiveGateway } from '../../src/cli/server/live-gateway.ts'
 import { loadConfig } from '../../src/config/load.ts'
 import { memory } from '../../src/index.ts'
 import { listen } from '../../src/runtimes/node/listener.ts'

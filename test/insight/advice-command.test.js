@@ -1,6 +1,6 @@
 import { expect, test } from 'vitest'
-import { adviceReport } from '../../src/cli/advice-report.ts'
-import { terminalOf } from '../../src/cli/terminal.ts'
+import { adviceReport } from '../../src/cli/output/advice-report.ts'
+import { terminalOf } from '../../src/cli/output/terminal.ts'
 import { run, serving } from '../support/served.js'
 
 const PLAIN = terminalOf({}, {})

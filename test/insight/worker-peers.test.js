@@ -1,6 +1,6 @@
 import { EventEmitter, once } from 'node:events'
 import { expect, onTestFinished, test, vi } from 'vitest'
-import { PeerHub } from '../../src/cli/worker-peers.ts'
+import { PeerHub } from '../../src/cli/server/worker-peers.ts'
 import { memory } from '../../src/index.ts'
 import { MeteredLocks } from '../../src/insight/metrics/metered-locks.ts'
 import { Metrics } from '../../src/insight/metrics/metrics.ts'

@@ -1,5 +1,5 @@
 import type { PurgeResult } from '../../backend/ports.ts'
-import type { PurgeOptions } from '../../cache/purge-request.ts'
+import type { PurgeOptions } from '../../cache/purging/purge-request.ts'
 import type { LockStatus } from '../../locks/service.ts'
 import type { ValueEntry } from '../../values/replica.ts'
 import type { Question } from '../explain-question.ts'

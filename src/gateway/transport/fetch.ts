@@ -1,5 +1,5 @@
-import { sendByFetch } from '../../cache/by-fetch.ts'
-import { fromResponse, replyOf } from '../../cache/web.ts'
+import { sendByFetch } from '../../cache/web/by-fetch.ts'
+import { fromResponse, replyOf } from '../../cache/web/messages.ts'
 import { isWorkers } from '../../support/workers/isolate.ts'
 import type { Transport } from './transport.ts'
 

@@ -1,4 +1,4 @@
-import type { Call } from '../../cache/upstream.ts'
+import type { Call } from '../../cache/fetching/upstream.ts'
 import type { HttpRequest, Reply } from '../../http/message.ts'
 
 /** The connections to one origin. The package's `#transport` import picks the kind that suits the runtime. */

@@ -1,6 +1,6 @@
 import type { Duplex } from 'node:stream'
 import type { Dispatcher, Pool } from 'undici'
-import type { Call } from '../../cache/upstream.ts'
+import type { Call } from '../../cache/fetching/upstream.ts'
 import { endToEndFields, filterFields, getField, hasField, trimSpace, withField } from '../../http/fields.ts'
 import type { HttpRequest, Reply } from '../../http/message.ts'
 import { allowsBody } from '../../http/status.ts'

@@ -1,4 +1,4 @@
-import { ask } from '../../cache/upstream.ts'
+import { ask } from '../../cache/fetching/upstream.ts'
 import type { Fields } from '../../http/fields.ts'
 import { discard } from '../../support/bytes.ts'
 import { Cancellation } from '../../support/cancellation.ts'

@@ -1,4 +1,4 @@
-import type { Upstream } from '../../cache/upstream.ts'
+import type { Upstream } from '../../cache/fetching/upstream.ts'
 import type { Address } from '../../http/message.ts'
 import type { Clock } from '../../support/clock.ts'
 import { Home } from '../../support/workers/home.ts'

@@ -1,5 +1,5 @@
 import { canSetHost, connect } from '#transport'
-import type { Call, Upstream } from '../../cache/upstream.ts'
+import type { Call, Upstream } from '../../cache/fetching/upstream.ts'
 import { basePathOf } from '../../http/address.ts'
 import { getField, withField } from '../../http/fields.ts'
 import { SURROGATE_NAME } from '../../http/governing-directives.ts'

@@ -1,4 +1,4 @@
-import { ask, type Call, type Upstream } from '../../cache/upstream.ts'
+import { ask, type Call, type Upstream } from '../../cache/fetching/upstream.ts'
 import { urlOf } from '../../http/address.ts'
 import { contentLength, type Fields, hasField, withoutFields } from '../../http/fields.ts'
 import { hostMatcher } from '../../http/host-pattern.ts'

@@ -1,4 +1,4 @@
-import type { Call } from '../../cache/upstream.ts'
+import type { Call } from '../../cache/fetching/upstream.ts'
 import { pathOf, urlOf } from '../../http/address.ts'
 import { keptPrivate, withDirective } from '../../http/downstream.ts'
 import { type Fields, filterFields, getField, hasField, listMembers } from '../../http/fields.ts'

@@ -3,7 +3,7 @@
 
 import type { Backend } from '../../backend/ports.ts'
 import type { Entry } from '../../cache/entry.ts'
-import type { Judgement } from '../../cache/witness.ts'
+import type { Judgement } from '../../cache/fetching/witness.ts'
 import type { Internals } from '../../gateway/create-gateway.ts'
 import type { Observer, RouteView, UpstreamFetch } from '../../gateway/observer.ts'
 import type { Trail } from '../../gateway/trail.ts'

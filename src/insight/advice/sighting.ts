@@ -1,4 +1,4 @@
-import type { Judgement } from '../../cache/witness.ts'
+import type { Judgement } from '../../cache/fetching/witness.ts'
 import { pathOf } from '../../http/address.ts'
 import { contentLength } from '../../http/fields.ts'
 import { type Storable, type StoragePolicy, storability } from '../../http/storability.ts'

@@ -1,7 +1,7 @@
 // Sends one request through a gateway's routes and policies, rehearses the cache's part, and tells what came of it.
 
 import type { Backend } from '../../backend/ports.ts'
-import { failureReply } from '../../cache/failure.ts'
+import { failureReply } from '../../cache/replies/failure.ts'
 import type { Dispatch } from '../../gateway/inbound.ts'
 import { NO_ROUTE, type RouteView } from '../../gateway/observer.ts'
 import type { Probe } from '../../gateway/probe.ts'

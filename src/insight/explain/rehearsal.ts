@@ -2,10 +2,10 @@
 
 import type { Backend } from '../../backend/ports.ts'
 import type { Entry } from '../../cache/entry.ts'
-import { failureReply } from '../../cache/failure.ts'
-import type { Call, Upstream } from '../../cache/upstream.ts'
+import type { Call, Upstream } from '../../cache/fetching/upstream.ts'
+import type { Judgement, Witness } from '../../cache/fetching/witness.ts'
+import { failureReply } from '../../cache/replies/failure.ts'
 import { needsSlowParts, type Passage, type SlowParts, slowParts, type Visit, visitOf } from '../../cache/visit.ts'
-import type { Judgement, Witness } from '../../cache/witness.ts'
 import type { Serve } from '../../gateway/probe.ts'
 import type { CacheStatus } from '../../http/cache-status.ts'
 import { type HttpRequest, isRetrieval, type Reply } from '../../http/message.ts'

@@ -4,9 +4,9 @@ import { memory } from '../../backend/memory/index.ts'
 import type { Backend, Store } from '../../backend/ports.ts'
 import { CacheNode } from '../../cache/cache-node.ts'
 import type { Entry } from '../../cache/entry.ts'
-import { type Lookup, MemoryTier } from '../../cache/memory-tier.ts'
-import { StoreTiers } from '../../cache/store-tiers.ts'
-import { UncacheableKeys } from '../../cache/uncacheable.ts'
+import { UncacheableKeys } from '../../cache/fetching/uncacheable.ts'
+import { type Lookup, MemoryTier } from '../../cache/tiers/memory-tier.ts'
+import { StoreTiers } from '../../cache/tiers/store-tiers.ts'
 import type { Visit } from '../../cache/visit.ts'
 
 /** A store that can be read without that counting as a use. */

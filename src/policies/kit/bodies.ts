@@ -1,6 +1,6 @@
 import type { Context, Next } from 'hono'
-import { tailor } from '../../cache/respond.ts'
-import { fromResponse, replyOf, toResponse } from '../../cache/web.ts'
+import { tailor } from '../../cache/replies/respond.ts'
+import { fromResponse, replyOf, toResponse } from '../../cache/web/messages.ts'
 import { isNarrowed, NARROWING_FIELDS, validatorsOf } from '../../http/conditional.ts'
 import { type Fields, getField, mediaType, withField, withoutFields } from '../../http/fields.ts'
 import { isRetrieval, type Reply } from '../../http/message.ts'

@@ -1,5 +1,5 @@
 import type { Context, Next } from 'hono'
-import { addParticular } from '../../cache/hono-context.ts'
+import { addParticular } from '../../cache/web/hono-context.ts'
 import { keptPrivate } from '../../http/downstream.ts'
 import { changeReply } from './messages.ts'
 

@@ -1,8 +1,8 @@
 // Changes to the request and the reply of a Hono context.
 
 import type { Context } from 'hono'
-import { bodyIn } from '../../cache/hono-context.ts'
-import { cfOf, fieldsOf, fromRequest } from '../../cache/web.ts'
+import { bodyIn } from '../../cache/web/hono-context.ts'
+import { cfOf, fieldsOf, fromRequest } from '../../cache/web/messages.ts'
 import { dashed } from '../../gateway/forwarding.ts'
 import { sceneIn } from '../../gateway/policy.ts'
 import { pathOf, urlOf } from '../../http/address.ts'

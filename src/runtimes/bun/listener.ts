@@ -1,4 +1,4 @@
-import { headersOf } from '../../cache/web.ts'
+import { headersOf } from '../../cache/web/messages.ts'
 import { hasField } from '../../http/fields.ts'
 import type { Reply } from '../../http/message.ts'
 import { SECOND } from '../../support/units.ts'

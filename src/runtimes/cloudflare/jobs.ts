@@ -1,6 +1,6 @@
 import * as v from 'valibot'
 import { parseWarm, type Site, Warming } from '../../admin/warm.ts'
-import { type PurgeOptions, parsePurge } from '../../cache/purge-request.ts'
+import { type PurgeOptions, parsePurge } from '../../cache/purging/purge-request.ts'
 import type { Gateway } from '../../gateway/create-gateway.ts'
 import { ForeshoreError } from '../../support/errors.ts'
 import { check, options } from '../../support/schema.ts'

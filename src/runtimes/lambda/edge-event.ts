@@ -1,7 +1,7 @@
 // Lambda@Edge's viewer-request and origin-request events.
 
 import { handle } from 'hono/lambda-edge'
-import { toResponse } from '../../cache/web.ts'
+import { toResponse } from '../../cache/web/messages.ts'
 import { normaliseAddress } from '../../http/ip.ts'
 import { problemReply } from '../../http/problem.ts'
 import { ForeshoreError } from '../../support/errors.ts'

@@ -1,6 +1,6 @@
 import * as v from 'valibot'
-import { failureReply } from '../../cache/failure.ts'
-import { toResponse } from '../../cache/web.ts'
+import { failureReply } from '../../cache/replies/failure.ts'
+import { toResponse } from '../../cache/web/messages.ts'
 import { ARRIVAL } from '../../gateway/client-address.ts'
 import { type Problem, problemReply } from '../../http/problem.ts'
 import { ForeshoreError } from '../../support/errors.ts'

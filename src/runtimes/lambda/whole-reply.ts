@@ -1,5 +1,5 @@
 import { isUtf8 } from 'node:buffer'
-import { fromResponse, toResponse } from '../../cache/web.ts'
+import { fromResponse, toResponse } from '../../cache/web/messages.ts'
 import { contentLength, type Fields } from '../../http/fields.ts'
 import { allowsBody } from '../../http/status.ts'
 import { discard, incompleteBody, isStream, NO_BYTES, readUpTo } from '../../support/bytes.ts'

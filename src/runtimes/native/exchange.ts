@@ -1,6 +1,6 @@
 import type { Duplex } from 'node:stream'
-import { failureReply } from '../../cache/failure.ts'
-import { headersOf, toResponse } from '../../cache/web.ts'
+import { failureReply } from '../../cache/replies/failure.ts'
+import { headersOf, toResponse } from '../../cache/web/messages.ts'
 import type { Client, Dispatch } from '../../gateway/inbound.ts'
 import { contentLength, withField } from '../../http/fields.ts'
 import type { HttpRequest, Reply } from '../../http/message.ts'

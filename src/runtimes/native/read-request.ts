@@ -1,5 +1,5 @@
 import { METHODS } from 'node:http'
-import { fieldsOf } from '../../cache/web.ts'
+import { fieldsOf } from '../../cache/web/messages.ts'
 import { normaliseHost, normaliseTarget } from '../../http/address.ts'
 import { type Fields, getField, withField, withoutFields } from '../../http/fields.ts'
 import { asksForWebSocket, type HttpRequest } from '../../http/message.ts'

@@ -1,7 +1,7 @@
 import type { IncomingMessage, ServerResponse } from 'node:http'
 import type { Socket } from 'node:net'
 import type { Duplex } from 'node:stream'
-import { failureReply } from '../../cache/failure.ts'
+import { failureReply } from '../../cache/replies/failure.ts'
 import type { Client, Dispatch } from '../../gateway/inbound.ts'
 import { withCacheStatus } from '../../http/cache-status.ts'
 import type { Fields } from '../../http/fields.ts'

@@ -1,4 +1,4 @@
-import { replyOf, signalOf, toRequest } from '../../cache/web.ts'
+import { replyOf, signalOf, toRequest } from '../../cache/web/messages.ts'
 import type { Dispatch } from '../../gateway/inbound.ts'
 
 /** Lets a listener serve a plain fetch handler, with no cache in front of it. */

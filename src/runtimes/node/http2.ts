@@ -7,7 +7,7 @@ import {
   type ServerHttp2Stream,
 } from 'node:http2'
 import type { TLSSocket } from 'node:tls'
-import { failureReply } from '../../cache/failure.ts'
+import { failureReply } from '../../cache/replies/failure.ts'
 import type { Client } from '../../gateway/inbound.ts'
 import { normaliseHost, normaliseTarget } from '../../http/address.ts'
 import {

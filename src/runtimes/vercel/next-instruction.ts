@@ -1,7 +1,7 @@
 // Middleware written for Next.js returns NextResponse.next() or .rewrite() where Hono's would call `next`.
 
 import type { Context, MiddlewareHandler } from 'hono'
-import { fieldsOf } from '../../cache/web.ts'
+import { fieldsOf } from '../../cache/web/messages.ts'
 import { allTraits } from '../../gateway/policy.ts'
 import { addressOf } from '../../http/address.ts'
 import { withoutFields } from '../../http/fields.ts'

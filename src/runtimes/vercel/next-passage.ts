@@ -1,8 +1,8 @@
 // The two ends of a chain of policies in Next.js, where a stand-in takes the place of the app's reply.
 
 import type { Context, MiddlewareHandler } from 'hono'
-import { bodyIn, setReply, takeEarlyFields } from '../../cache/hono-context.ts'
-import { fromRequest } from '../../cache/web.ts'
+import { bodyIn, setReply, takeEarlyFields } from '../../cache/web/hono-context.ts'
+import { fromRequest } from '../../cache/web/messages.ts'
 import { type Scene, sceneIn, withTraits } from '../../gateway/policy.ts'
 import { type Fields, getField, withField, withoutFields } from '../../http/fields.ts'
 import type { HttpRequest } from '../../http/message.ts'

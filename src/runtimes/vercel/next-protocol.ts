@@ -1,7 +1,7 @@
 // Middleware tells Next.js what to do with a request in the x-middleware-* fields of a Response. These are the ones that
 // NextResponse writes, so Next.js need not be imported.
 
-import { headersOf } from '../../cache/web.ts'
+import { headersOf } from '../../cache/web/messages.ts'
 import { type Fields, fieldLines, filterFields, getField, hasField, listMembers, withField } from '../../http/fields.ts'
 
 const OVERRIDES = 'x-middleware-override-headers'

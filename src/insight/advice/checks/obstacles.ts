@@ -1,6 +1,6 @@
 // Replies that are not reused, though the origin did not forbid it.
 
-import type { Judgement } from '../../../cache/witness.ts'
+import type { Judgement } from '../../../cache/fetching/witness.ts'
 import type { Cookie } from '../../../http/cookies.ts'
 import { ANONYMOUS, defaultTtlFor, type Storable } from '../../../http/storability.ts'
 import { MINUTE } from '../../../support/units.ts'

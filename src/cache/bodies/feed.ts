@@ -1,0 +1,71 @@
+import {
+  asStream,
+  type Body,
+  type ByteStream,
+  discard,
+  incompleteBody,
+  NO_BYTES,
+  prepend,
+} from '../../support/bytes.ts'
+import { type Clock, within } from '../../support/clock.ts'
+import { Checksum } from '../../support/digest.ts'
+import { MINUTE } from '../../support/units.ts'
+import type { Deadline } from '../fetching/upstream.ts'
+
+/** How long a body goes on arriving, for the cache's sake, once nobody reads it. */
+export const LINGER = MINUTE
+
+/** Fetches the same body again, for a reader that has been left behind. */
+export type Refetch = () => Promise<Body>
+
+/** What a body from the origin must keep to: its declared length, and a deadline for each pause. */
+export class Feed {
+  readonly length: number | undefined
+  readonly clock: Clock
+  readonly #deadline: Deadline
+
+  constructor(length: number | undefined, deadline: Deadline) {
+    this.length = length
+    this.clock = deadline.clock
+    this.#deadline = deadline
+  }
+
+  /** The terms for what remains after `offset` bytes. */
+  after(offset: number): Feed {
+    return new Feed(this.length === undefined ? undefined : this.length - offset, this.#deadline)
+  }
+
+  /** The next chunk of a source that has given `offset` bytes so far. */
+  async read(source: ByteStream, offset: number): Promise<Uint8Array | undefined> {
+    const { timeout } = this.#deadline
+    const result = await within(
+      this.clock,
+      timeout,
+      source.read().then((chunk) => ({ chunk })),
+    )
+    if (!result) throw incompleteBody(`the origin paused for more than ${timeout} ms`)
+    const { chunk } = result
+    if (this.length !== undefined && (chunk ? offset + chunk.length > this.length : offset < this.length)) {
+      throw incompleteBody('its length is not the one declared')
+    }
+    return chunk
+  }
+}
+
+/** The rest of `body` after its first bytes, which must be the ones that were read before. */
+export async function skipVerified(body: Body, missed: { length: number; checksum: string }): Promise<ByteStream> {
+  const stream = asStream(body)
+  const checksum = new Checksum()
+  let remaining = missed.length
+  let surplus: Uint8Array = NO_BYTES
+  while (remaining > 0) {
+    const chunk = await stream.read()
+    if (!chunk) break
+    checksum.add(chunk.subarray(0, remaining))
+    surplus = chunk.subarray(remaining)
+    remaining -= chunk.length
+  }
+  if (remaining <= 0 && checksum.toString() === missed.checksum) return prepend(surplus, stream)
+  discard(stream)
+  throw incompleteBody('it changed at the origin while a slow client was reading it')
+}

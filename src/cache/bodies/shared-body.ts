@@ -1,0 +1,215 @@
+import { type ByteStream, concat, incompleteBody } from '../../support/bytes.ts'
+import { Checksum } from '../../support/digest.ts'
+import { MB } from '../../support/units.ts'
+import { type Feed, LINGER, type Refetch, skipVerified } from './feed.ts'
+import type { SpooledBody } from './spooled-body.ts'
+
+/** How far the slowest reader may fall behind the fastest in a body that is too large to keep. */
+const WINDOW = 4 * MB
+/** What a chunk costs beside its bytes, which keeps a body sent a byte at a time within bounds. */
+const CHUNK_OVERHEAD = 256
+
+/** Bytes that all the bodies being stored may hold between them. */
+export interface Budget {
+  available: number
+}
+
+interface SharedBodyOptions {
+  readonly feed: Feed
+  readonly limit: number
+  readonly budget: Budget
+  /** Takes over a body that memory cannot keep. */
+  readonly spool?: ((source: ByteStream) => SpooledBody) | undefined
+}
+
+/** The whole body, what has taken it over, or why it will not be stored. */
+export type Ending = Uint8Array | SpooledBody | 'too-large' | 'no-room' | 'failed'
+
+interface Cursor {
+  readonly refetch: Refetch
+  /** Where it reads from once it no longer reads from here. */
+  rest?: ByteStream | undefined
+  /** The number of the next chunk to read. */
+  next: number
+  /** Set when it is left behind: what it had read until then. */
+  missed?: { readonly length: number; readonly checksum: string }
+}
+
+/**
+ * One body from the origin, read by any number of clients as it arrives, each at its own pace.
+ *
+ * While it may still be stored it is taken as fast as it comes, and kept whole. Past the limit it is taken only as fast
+ * as the fastest reader asks, and only a window is kept. A reader that falls out of the window carries on from a fetch
+ * of its own, if that begins with the very bytes that it has already read.
+ */
+export class SharedBody {
+  /** Settles as soon as the outcome is known. It never rejects. */
+  readonly ending: Promise<Ending>
+  readonly #source: ByteStream
+  readonly #options: SharedBodyOptions
+  readonly #cursors = new Set<Cursor>()
+  readonly #dropped = { chunks: 0, length: 0, checksum: new Checksum() }
+  #chunks: Uint8Array[] = []
+  #length = 0
+  #reserved = 0
+  #keeping = true
+  #window = WINDOW
+  #ended = false
+  #failure: Error | undefined
+  #pulling: Promise<void> | undefined
+  #spooled: SpooledBody | undefined
+  #stopLinger = () => {}
+
+  constructor(source: ByteStream, options: SharedBodyOptions) {
+    this.#source = source
+    this.#options = options
+    this.ending = this.#keepWhole()
+  }
+
+  /** A reader from the first byte, or `undefined` if that byte is gone. */
+  open(refetch: Refetch): ByteStream | undefined {
+    if (this.#spooled) return this.#spooled.open(refetch)
+    if (this.#dropped.chunks > 0 || this.#failure) return undefined
+    const cursor: Cursor = { next: 0, refetch }
+    let cancelled = false
+    this.#cursors.add(cursor)
+    this.#stopLinger()
+    return {
+      read: async () => {
+        while (this.#cursors.has(cursor) && !this.#holds(cursor) && !this.#ended) {
+          // While the body is kept, only the keeper pulls, so that no read is under way when it hands over.
+          await (this.#keeping ? this.#pulling : this.#pull())
+        }
+        if (!cancelled && cursor.missed) cursor.rest ??= await skipVerified(await refetch(), cursor.missed)
+        if (!cancelled) return cursor.rest ? cursor.rest.read() : this.#take(cursor)
+        cursor.rest?.cancel()
+        throw incompleteBody('it was cancelled')
+      },
+      cancel: () => {
+        cancelled = true
+        cursor.rest?.cancel()
+        if (this.#cursors.delete(cursor)) this.#tidy()
+      },
+    }
+  }
+
+  freeBudget(): void {
+    this.#options.budget.available += this.#reserved
+    this.#reserved = 0
+  }
+
+  async #keepWhole(): Promise<Ending> {
+    const { limit, budget } = this.#options
+    try {
+      while (!this.#ended) {
+        await this.#pull()
+        const cost = Math.max(this.#length, this.#chunks.length * CHUNK_OVERHEAD) - this.#reserved
+        if (this.#length > limit) return this.#handOver() ?? 'too-large'
+        if (cost > budget.available) return this.#handOver() ?? 'no-room'
+        budget.available -= cost
+        this.#reserved += cost
+      }
+      return this.#settleInto(concat(this.#chunks))
+    } catch {
+      return 'failed'
+    } finally {
+      this.freeBudget()
+      this.#stopLinger()
+      if (!this.#ended && !this.#spooled) this.#stopKeeping()
+    }
+  }
+
+  #handOver(): SpooledBody | undefined {
+    if (!this.#options.spool) return undefined
+    const chunks = this.#chunks.splice(0)
+    const offsets = [0]
+    for (const { length } of chunks) offsets.push((offsets.at(-1) as number) + length)
+    const source = this.#source
+    const spooled = this.#options.spool({
+      read: async () => chunks.shift() ?? source.read(),
+      cancel: () => source.cancel(),
+    })
+    for (const cursor of this.#cursors) cursor.rest = spooled.open(cursor.refetch, offsets[cursor.next])
+    this.#cursors.clear()
+    this.#spooled = spooled
+    return spooled
+  }
+
+  /** Points the chunks at the whole, so that a slow reader does not keep a second copy alive. */
+  #settleInto(whole: Uint8Array): Uint8Array {
+    let offset = 0
+    this.#chunks = this.#chunks.map(({ length }) => {
+      offset += length
+      return whole.subarray(offset - length, offset)
+    })
+    return whole
+  }
+
+  #stopKeeping(): void {
+    this.#keeping = false
+    this.#window += this.#length
+    this.#tidy()
+  }
+
+  /** Takes one more chunk from the source. Readers that ask at the same time share the one read. */
+  #pull(): Promise<void> {
+    this.#pulling ??= this.#readSource().then(
+      () => {
+        this.#pulling = undefined
+      },
+      (error) => {
+        this.#fail(error)
+        throw this.#failure
+      },
+    )
+    return this.#pulling
+  }
+
+  async #readSource(): Promise<void> {
+    const chunk = await this.#options.feed.read(this.#source, this.#length)
+    if (this.#failure) throw this.#failure
+    this.#length += chunk?.length ?? 0
+    if (!chunk) this.#ended = true
+    // Copied, because a handler may reuse its buffer, and a socket's is far larger than the chunk.
+    else this.#chunks.push(new Uint8Array(chunk))
+  }
+
+  #holds(cursor: Cursor): boolean {
+    return cursor.next < this.#dropped.chunks + this.#chunks.length
+  }
+
+  #take(cursor: Cursor): Uint8Array | undefined {
+    const chunk = this.#chunks[cursor.next - this.#dropped.chunks]
+    if (chunk) cursor.next++
+    if (!this.#keeping) this.#tidy()
+    return chunk
+  }
+
+  /** Lets go of what no reader needs any more: chunks, readers too far behind, and at last the source. */
+  #tidy(): void {
+    if (this.#cursors.size === 0 && !this.#ended) {
+      const abandon = () => this.#fail(incompleteBody('nobody was reading it'))
+      if (this.#keeping) this.#stopLinger = this.#options.feed.clock.after(LINGER, abandon, { background: true })
+      else abandon()
+    }
+    while (!this.#keeping && this.#chunks.length > 0) {
+      const behind = [...this.#cursors].filter(({ next }) => next === this.#dropped.chunks)
+      const held = Math.max(this.#length - this.#dropped.length, this.#chunks.length * CHUNK_OVERHEAD)
+      if (behind.length > 0 && (behind.length === this.#cursors.size || held <= this.#window)) return
+      for (const cursor of behind) {
+        cursor.missed = { length: this.#dropped.length, checksum: this.#dropped.checksum.toString() }
+        this.#cursors.delete(cursor)
+      }
+      const chunk = this.#chunks.shift() as Uint8Array
+      this.#dropped.chunks++
+      this.#dropped.length += chunk.length
+      // A reader that is alone is never left behind.
+      if (this.#cursors.size > 1) this.#dropped.checksum.add(chunk)
+    }
+  }
+
+  #fail(error: unknown): void {
+    this.#failure ??= error instanceof Error ? error : incompleteBody('its source failed', error)
+    this.#source.cancel()
+  }
+}

@@ -1,0 +1,203 @@
+import type { BodyFile, BodyFiles, FileWriter } from '../../backend/ports.ts'
+import { type ByteStream, incompleteBody, prepend } from '../../support/bytes.ts'
+import { Checksum } from '../../support/digest.ts'
+import { type Feed, LINGER, type Refetch, skipVerified } from './feed.ts'
+import { SharedBody } from './shared-body.ts'
+
+interface SpoolOptions {
+  readonly files: BodyFiles
+  readonly limit: number
+  readonly feed: Feed
+  readonly report: (error: unknown) => void
+}
+
+interface Reader {
+  offset: number
+  readonly refetch: Refetch
+  /** What follows the file, if that stopped short of the end. */
+  rest?: ByteStream | undefined
+}
+
+/**
+ * A body that is too large for memory. It goes to a file as it arrives, and any number of clients read that file, each
+ * at its own pace. If the file can take no more, they get the remainder as from any body that is too large to keep.
+ */
+export class SpooledBody {
+  /** The file, or why there will be none. It never rejects. */
+  readonly ending: Promise<BodyFile | 'too-large' | 'no-room' | 'failed'>
+  readonly #source: ByteStream
+  readonly #options: SpoolOptions
+  readonly #writer: FileWriter
+  readonly #readers = new Set<Reader>()
+  #length = 0
+  #state: 'arriving' | 'whole' | 'stopped' | Error = 'arriving'
+  #isSettled = false
+  #isClosed = false
+  #wasAloneAtStop = false
+  #grown = signal()
+  #wanted = signal()
+  #stopLinger = () => {}
+
+  constructor(source: ByteStream, options: SpoolOptions) {
+    this.#source = source
+    this.#options = options
+    this.#writer = options.files.create(options.feed.length)
+    this.ending = this.#spool().finally(() => {
+      this.#isSettled = true
+      this.#grown.fire()
+      this.#tidy()
+    })
+  }
+
+  /** `undefined` once it is too late to join. */
+  open(refetch: Refetch, offset = 0): ByteStream | undefined {
+    if (this.#isSettled || (this.#state !== 'arriving' && this.#state !== 'whole')) return undefined
+    const reader: Reader = { offset, refetch }
+    this.#readers.add(reader)
+    this.#stopLinger()
+    const cancel = () => {
+      reader.rest?.cancel()
+      if (this.#readers.delete(reader)) this.#tidy()
+      this.#grown.fire()
+    }
+    let isOver = false
+    const read = async () => {
+      if (isOver) return undefined
+      const chunk = await this.#readFor(reader).catch((error) => {
+        cancel()
+        throw error
+      })
+      isOver = !chunk
+      if (isOver) cancel()
+      return chunk
+    }
+    return { read, cancel }
+  }
+
+  async #readFor(reader: Reader): Promise<Uint8Array | undefined> {
+    while (this.#readers.has(reader) && reader.offset >= this.#length && this.#state === 'arriving') {
+      this.#wanted.fire()
+      await this.#grown.next()
+    }
+    if (!this.#readers.has(reader)) throw incompleteBody('it was cancelled')
+    if (this.#state === 'whole' && reader.offset >= this.#length) return undefined
+    // A reader that is alone is never left behind, so once it has passed an abandoned file, that can go.
+    if (this.#state === 'stopped' && this.#wasAloneAtStop && reader.offset >= this.#length) this.#closeFile()
+    if (reader.offset >= this.#length)
+      return reader.rest
+        ? reader.rest.read()
+        : Promise.reject(this.#state instanceof Error ? this.#state : incompleteBody('its source failed'))
+    const chunk = await this.#writer.readAt(reader.offset)
+    reader.offset += chunk.length
+    return chunk
+  }
+
+  async #spool(): Promise<BodyFile | 'too-large' | 'no-room' | 'failed'> {
+    const { feed, limit, report } = this.#options
+    try {
+      for (;;) {
+        // A body of unknown length may yet outgrow the file. The origin would then be kept waiting while clients caught
+        // up, so such a body is taken only as fast as the fastest of them reads.
+        while (feed.length === undefined && this.#isAheadOfAll()) await this.#wanted.next()
+        const chunk = await feed.read(this.#source, this.#length)
+        if (!chunk) break
+        const fits = this.#length + chunk.length <= limit
+        const isWritten = fits && (await this.#writer.append(chunk).then(() => true, report))
+        if (!isWritten) {
+          this.#carryOn(chunk)
+          return fits ? 'no-room' : 'too-large'
+        }
+        this.#length += chunk.length
+        this.#grown.fire()
+      }
+    } catch (error) {
+      this.#state = error instanceof Error ? error : incompleteBody('its source failed', error)
+      this.#source.cancel()
+      return 'failed'
+    }
+    this.#state = 'whole'
+    this.#grown.fire()
+    return this.#writer.commit().catch((error) => {
+      report(error)
+      return 'no-room' as const
+    })
+  }
+
+  #isAheadOfAll(): boolean {
+    return this.#readers.size > 0 && [...this.#readers].every(({ offset }) => offset < this.#length)
+  }
+
+  #carryOn(chunk: Uint8Array): void {
+    const { feed } = this.#options
+    const remainder = new SharedBody(prepend(chunk, this.#source), {
+      limit: 0,
+      budget: { available: 0 },
+      feed: feed.after(this.#length),
+    })
+    // Opened first and closed last, so that the source is let go of even if there is no reader.
+    const hold = remainder.open(async () => null)
+    for (const reader of this.#readers) {
+      const rest = remainder.open(async () => skipVerified(await reader.refetch(), await this.#digest()))
+      // A reader can be ahead of the file, if it had read from memory what the file then could not take.
+      reader.rest = rest && reader.offset > this.#length ? skipping(rest, reader.offset - this.#length) : rest
+    }
+    hold?.cancel()
+    this.#wasAloneAtStop = this.#readers.size === 1
+    this.#state = 'stopped'
+  }
+
+  async #digest(): Promise<{ length: number; checksum: string }> {
+    const checksum = new Checksum()
+    for (let offset = 0; offset < this.#length; ) {
+      const chunk = await this.#writer.readAt(offset)
+      checksum.add(chunk)
+      offset += chunk.length
+    }
+    return { length: this.#length, checksum: checksum.toString() }
+  }
+
+  #closeFile(): void {
+    if (!this.#isClosed) this.#writer.close()
+    this.#isClosed = true
+  }
+
+  #tidy(): void {
+    this.#wanted.fire()
+    if (this.#readers.size > 0) return
+    if (this.#isSettled) {
+      this.#stopLinger()
+      this.#closeFile()
+    } else if (this.#options.feed.length === undefined) {
+      this.#stopLinger = this.#options.feed.clock.after(LINGER, () => this.#source.cancel(), { background: true })
+    }
+  }
+}
+
+function signal(): { next(): Promise<void>; fire(): void } {
+  let waiting: (() => void)[] = []
+  return {
+    next: () => new Promise((resolve) => waiting.push(resolve)),
+    fire() {
+      for (const wake of waiting) wake()
+      waiting = []
+    },
+  }
+}
+
+function skipping(stream: ByteStream, count: number): ByteStream {
+  let remaining = count
+  return {
+    async read() {
+      for (;;) {
+        const chunk = await stream.read()
+        if (!chunk || chunk.length > remaining) {
+          const part = chunk?.subarray(remaining)
+          remaining = 0
+          return part
+        }
+        remaining -= chunk.length
+      }
+    },
+    cancel: () => stream.cancel(),
+  }
+}

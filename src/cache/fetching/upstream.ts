@@ -1,0 +1,103 @@
+import type { Context } from 'hono'
+import type { Fields } from '../../http/fields.ts'
+import { type Address, type HttpRequest, letGo, type Reply } from '../../http/message.ts'
+import { type ByteStream, isStream } from '../../support/bytes.ts'
+import { Cancellation } from '../../support/cancellation.ts'
+import type { Clock } from '../../support/clock.ts'
+import { clientGone, ForeshoreError, hasCode } from '../../support/errors.ts'
+
+/** What is behind the cache: an origin server or a handler. */
+export interface Upstream {
+  /** Resolves with the head of the final reply, without hop-by-hop fields. */
+  send(request: HttpRequest, call: Call): Promise<Reply>
+  /** Where requests really go, if that is not the address in them. */
+  readonly address?: Address | undefined
+  /** It can be asked only once, and only while the client waits. */
+  readonly once?: boolean | undefined
+}
+
+export interface Call {
+  /** Fires when the reply is no longer wanted, before or after its head. */
+  readonly cancellation: Cancellation
+  /** Receives 102 and 103 replies. */
+  readonly onInterim?: ((status: number, fields: Fields) => void) | undefined
+  /** No client is waiting for the reply. */
+  readonly background?: boolean | undefined
+  /** Whether it was cancelled because the upstream took too long. */
+  readonly isLate?: (() => boolean) | undefined
+}
+
+/** What is in front of the cache: the client of one request, and what policies have learned of it. */
+export interface Caller extends Call {
+  /** It came with credentials, even if a policy has since removed them. */
+  readonly authenticated?: boolean | undefined
+  readonly sentCookies?: boolean | undefined
+  /** Who a policy found it to be. */
+  readonly identity?: string | undefined
+  /** What policies have decided that changes the reply, such as a country. It joins the key. */
+  readonly variants?: readonly string[] | undefined
+  /** What it asked for, if a policy has rewritten that. A purge can name the entry by either. */
+  readonly askedFor?: Address | undefined
+  readonly context?: Context | undefined
+  /** The `cf` of a Worker's request. */
+  readonly cf?: unknown
+  /** Keeps the runtime alive for work that outlasts the reply. */
+  readonly waitUntil?: ((work: Promise<unknown>) => void) | undefined
+}
+
+export interface Deadline {
+  readonly clock: Clock
+  readonly timeout: number
+}
+
+/** Sends a request, and gives up on it when the deadline passes or the call is cancelled, whatever the upstream does. */
+export function ask(upstream: Upstream, request: HttpRequest, call: Call, deadline: Deadline): Promise<Reply> {
+  return new Promise((resolve, reject) => {
+    if (call.cancellation.cancelled) return reject(clientGone())
+    const cancellation = new Cancellation()
+    let waiting = true
+    let failure: unknown
+    let stopTimer = () => {}
+    const finish = () => {
+      waiting = false
+      stopTimer()
+    }
+    const abandon = (error: unknown) => {
+      failure ??= error
+      finish()
+      reject(error)
+      cancellation.cancel()
+    }
+    const startTimer = () => {
+      if (waiting) stopTimer = deadline.clock.after(deadline.timeout, () => abandon(timedOut(deadline)))
+    }
+
+    startTimer()
+    call.cancellation.onCancel(() => abandon(clientGone()))
+    // Time spent waiting for the client's upload is not the origin's.
+    const body = isStream(request.body) ? aroundReads(request.body, () => stopTimer(), startTimer) : request.body
+    const sent = body === request.body ? request : { ...request, body }
+    const isLate = () => hasCode(failure, 'origin-timeout')
+    upstream
+      .send(sent, { cancellation, onInterim: call.onInterim, background: call.background, isLate })
+      .then((reply) => {
+        if (!waiting) letGo(reply)
+        finish()
+        resolve(reply)
+      }, abandon)
+  })
+}
+
+function timedOut({ timeout }: Deadline): ForeshoreError {
+  return new ForeshoreError('origin-timeout', `The origin did not answer within ${timeout} ms`)
+}
+
+function aroundReads(stream: ByteStream, before: () => void, after: () => void): ByteStream {
+  return {
+    read() {
+      before()
+      return stream.read().finally(after)
+    },
+    cancel: () => stream.cancel(),
+  }
+}

@@ -1,0 +1,42 @@
+import { parseDirectives } from '../../http/cache-control.ts'
+import { type Fields, getField, hasField, mediaType } from '../../http/fields.ts'
+import { concat } from '../../support/bytes.ts'
+import { nodeModule } from '../../support/node-module.ts'
+
+/** Below this the saving is less than the fields that announce it. */
+const SMALLEST = 256
+/** Close to the best ratio that brotli gives at the speed of gzip. */
+const BROTLI_QUALITY = 5
+
+const COMPRESSIBLE = /^text\/|[+/](json|xml|yaml)$|^application\/(x-)?(javascript|ndjson|wasm|toml)$|^font\/[ot]tf$/
+
+export function mayCompress(status: number, fields: Fields): boolean {
+  return (
+    status === 200 &&
+    COMPRESSIBLE.test(mediaType(fields)) &&
+    !hasField(fields, 'content-encoding') &&
+    !parseDirectives(getField(fields, 'cache-control')).some(({ name }) => name === 'no-transform')
+  )
+}
+
+/** The codings that make `body` smaller, the best first. Brotli needs a runtime with `node:zlib`. */
+export async function compressed(body: Uint8Array): Promise<{ coding: string; body: Uint8Array }[]> {
+  if (body.length < SMALLEST) return []
+  const [br, gz] = await Promise.all([brotli(body), gzip(body)])
+  const offers = [...(br ? [{ coding: 'br', body: br }] : []), { coding: 'gzip', body: gz }]
+  return offers.filter((offer) => offer.body.length < body.length)
+}
+
+async function gzip(body: Uint8Array): Promise<Uint8Array> {
+  const stream = new Blob([body as Uint8Array<ArrayBuffer>]).stream().pipeThrough(new CompressionStream('gzip'))
+  return new Uint8Array(await new Response(stream).arrayBuffer())
+}
+
+function brotli(body: Uint8Array): Promise<Uint8Array> | undefined {
+  const zlib = nodeModule('node:zlib')
+  if (!zlib?.brotliCompress) return undefined
+  const params = { [zlib.constants.BROTLI_PARAM_QUALITY]: BROTLI_QUALITY }
+  return new Promise((resolve, reject) => {
+    zlib.brotliCompress(body, { params }, (error, result) => (error ? reject(error) : resolve(concat([result]))))
+  })
+}

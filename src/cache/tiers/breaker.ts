@@ -1,0 +1,44 @@
+import { type Clock, withinDeadline } from '../../support/clock.ts'
+import { ForeshoreError, reasonOf } from '../../support/errors.ts'
+import { SECOND } from '../../support/units.ts'
+
+const FAILURES_TO_OPEN = 3
+const OPEN_FOR = SECOND
+
+interface BreakerOptions {
+  /** Begins the message of a failure. */
+  readonly name: string
+  readonly deadline: number
+  readonly clock: Clock
+  readonly report: (error: unknown) => void
+}
+
+/** Gives each call to a backend a deadline. After three failures in a row only one call a second is let through. */
+export class Breaker {
+  readonly #options: BreakerOptions
+  #failures = 0
+  #nextTrialAt = 0
+
+  constructor(options: BreakerOptions) {
+    this.#options = options
+  }
+
+  /** Resolves with `undefined` if the call fails, is late, or is not made. */
+  async call<Result>(action: () => Promise<Result>): Promise<Result | undefined> {
+    const { name, deadline, clock, report } = this.#options
+    if (this.#failures >= FAILURES_TO_OPEN) {
+      if (clock.now() < this.#nextTrialAt) return undefined
+      this.#nextTrialAt = clock.now() + deadline + OPEN_FOR
+    }
+    try {
+      const result = await withinDeadline(deadline, action(), clock)
+      this.#failures = 0
+      return result
+    } catch (cause) {
+      this.#failures++
+      this.#nextTrialAt = clock.now() + OPEN_FOR
+      report(new ForeshoreError('store-failed', `${name} failed${reasonOf(cause)}`, { cause }))
+      return undefined
+    }
+  }
+}

@@ -1,0 +1,147 @@
+import type { Store } from '../../backend/ports.ts'
+import { variantKey } from '../../http/vary.ts'
+import { type Clock, systemClock } from '../../support/clock.ts'
+import { sha256 } from '../../support/digest.ts'
+import { MB, SECOND } from '../../support/units.ts'
+import { isWorkers } from '../../support/workers/isolate.ts'
+import { Joint } from '../../support/workers/joint.ts'
+import type { Entry, StoredReply } from '../entry.ts'
+import { Breaker } from './breaker.ts'
+import type { Lookup } from './memory-tier.ts'
+import { decodeValue, encodeValue, type StoredValue } from './stored-format.ts'
+
+/** A client is waiting for a read. Nobody is for a write. */
+export const READ_DEADLINE = SECOND / 2
+const WRITE_DEADLINE = 5 * SECOND
+/** While this much is waiting to be written, more entries go to memory only. */
+const MAX_PENDING_WRITES = (isWorkers ? 16 : 64) * MB
+const WRITE_OVERHEAD = 4096
+
+/** What one tier holds for a request. With no reply, it knows only on what the key varies. */
+export interface Found {
+  readonly tier: string
+  readonly vary: readonly string[]
+  readonly reply: StoredReply | undefined
+}
+
+interface Tier {
+  readonly store: Store
+  // Apart, because a store that is full can still be read.
+  readonly reads: Breaker
+  readonly writes: Breaker
+  readonly reading: Map<string, Joint<StoredValue | undefined>>
+}
+
+interface StoreTiersOptions {
+  /** Part of every key. */
+  readonly salt: string
+  readonly clock: Clock
+  readonly report: (error: unknown) => void
+}
+
+/** The tiers after memory. No call here rejects: a store that fails or is late is reported, and counts as empty. */
+export class StoreTiers {
+  readonly #tiers: readonly Tier[]
+  readonly #options: StoreTiersOptions
+  readonly #writing = new Set<Promise<unknown>>()
+  /** A miss needs its key to read, to take the lease, to read again and to write. */
+  readonly #firstKeys = new WeakMap<Lookup, string>()
+  #pendingBytes = 0
+
+  constructor(stores: readonly Store[], options: StoreTiersOptions) {
+    const breaker = (name: string, deadline: number) =>
+      new Breaker({ name, deadline, clock: systemClock, report: options.report })
+    this.#options = options
+    this.#tiers = stores.map((store) => ({
+      store,
+      reads: breaker(`A read from the ${store.name} tier`, store.deadline ?? READ_DEADLINE),
+      writes: breaker(`A write to the ${store.name} tier`, WRITE_DEADLINE),
+      reading: new Map(),
+    }))
+  }
+
+  get exist(): boolean {
+    return this.#tiers.length > 0
+  }
+
+  /** A digest, since keys and variants can hold cookies and tokens. */
+  async keyOf(lookup: Lookup, vary: readonly string[]): Promise<string> {
+    const known = vary.length === 0 && this.#firstKeys.get(lookup)
+    if (known) return known
+    const digest = await sha256(
+      JSON.stringify([this.#options.salt, lookup.key, variantKey(vary, lookup.request.fields)]),
+    )
+    if (vary.length === 0) this.#firstKeys.set(lookup, digest)
+    return digest
+  }
+
+  /** Nearest first. Requests that come together share a read, unless `afresh` asks for one that begins now. */
+  async *read(lookup: Lookup, { afresh }: { afresh: boolean }): AsyncGenerator<Found> {
+    const firstKey = await this.keyOf(lookup, [])
+    for (const tier of this.#tiers) {
+      const first = await this.#get(tier, firstKey, afresh)
+      if (!first) continue
+      const found = first.reply ? first : await this.#get(tier, await this.keyOf(lookup, first.vary), afresh)
+      yield { tier: tier.store.name, vary: first.vary, reply: found?.reply }
+    }
+  }
+
+  /** Writes to every tier, or to those nearer than `above`. Resolves with false if one holds a later reply. */
+  write(lookup: Lookup, entry: Entry, { rank, above }: { rank: number; above?: string }): Promise<boolean> {
+    const tiers =
+      above === undefined
+        ? this.#tiers
+        : this.#tiers.slice(
+            0,
+            this.#tiers.findIndex(({ store }) => store.name === above),
+          )
+    if (tiers.length === 0 || this.#pendingBytes >= MAX_PENDING_WRITES) return Promise.resolve(true)
+    const size = WRITE_OVERHEAD + (entry.body instanceof Uint8Array ? entry.body.length : 0)
+    const vary = entry.variant.names
+    const terms = { rank, ttl: entry.terms.keepUntil - this.#options.clock.now() }
+    const put = async (names: readonly string[], stored: StoredValue) => {
+      const [key, value] = [await this.keyOf(lookup, names), encodeValue(stored)]
+      const results = await Promise.all(
+        tiers.map(({ store, writes }) => writes.call(() => store.put(key, value, terms))),
+      )
+      return !results.includes(false)
+    }
+    this.#pendingBytes += size
+    const writes = Promise.all([put(vary, { vary, reply: entry }), vary.length > 0 && put([], { vary })])
+    return this.#track(writes).then(([isKept]) => {
+      this.#pendingBytes -= size
+      return isKept
+    })
+  }
+
+  async delete(lookup: Lookup, entry: Entry): Promise<void> {
+    const inEach = (key: string) =>
+      Promise.all(this.#tiers.map(({ store, writes }) => writes.call(() => store.delete(key))))
+    await this.#track(this.keyOf(lookup, entry.variant.names).then(inEach))
+  }
+
+  /** Resolves when what is being written now has been. */
+  async flush(): Promise<void> {
+    await Promise.all(this.#writing)
+  }
+
+  #track<Result>(work: Promise<Result>): Promise<Result> {
+    this.#writing.add(work)
+    return work.finally(() => this.#writing.delete(work))
+  }
+
+  #get({ store, reads, reading }: Tier, key: string, afresh: boolean): Promise<StoredValue | undefined> {
+    const begun = afresh ? undefined : reading.get(key)
+    if (begun) return begun.wait()
+    const forget = () => reading.get(key) === joint && reading.delete(key)
+    const read = reads
+      .call(() => store.get(key))
+      .then((value) => {
+        forget()
+        return value && decodeValue(value)
+      })
+    const joint: Joint<StoredValue | undefined> = new Joint(read, forget)
+    reading.set(key, joint)
+    return read
+  }
+}

@@ -1,0 +1,76 @@
+import * as v from 'valibot'
+import { concat, NO_BYTES } from '../../support/bytes.ts'
+import { isIntact, writeChecksum } from '../../support/digest.ts'
+import type { StoredReply } from '../entry.ts'
+
+// A value is: the version (1 byte), a checksum of the rest (14 bytes), the length of the head (4 bytes, big-endian),
+// the head as JSON in UTF-8, and the body.
+const VERSION = 1
+const CHECKSUM_END = 15
+const HEAD_START = 19
+
+/** What a store holds under a key. A reply that varies is kept under a second key, and the first only says on what. */
+export interface StoredValue {
+  readonly vary: readonly string[]
+  readonly reply?: StoredReply | undefined
+}
+
+const texts = v.array(v.string())
+const headSchema = v.object({
+  vary: texts,
+  /** A body that is kept apart. */
+  file: v.optional(v.object({ name: v.string(), length: v.number() })),
+  reply: v.optional(
+    v.object({
+      host: v.string(),
+      target: v.string(),
+      tags: texts,
+      position: v.number(),
+      requestedAt: v.number(),
+      receivedAt: v.number(),
+      status: v.number(),
+      statusText: v.optional(v.string()),
+      fields: texts,
+      terms: v.object({
+        bornAt: v.number(),
+        freshUntil: v.number(),
+        keepUntil: v.number(),
+        staleWhileRevalidate: v.number(),
+        staleIfError: v.number(),
+        staleIfUnreachable: v.number(),
+        staleOnRequest: v.boolean(),
+        immutable: v.boolean(),
+        stated: v.boolean(),
+        public: v.boolean(),
+      }),
+    }),
+  ),
+})
+
+export function encodeValue(stored: StoredValue): Uint8Array {
+  const body = stored.reply?.body ?? NO_BYTES
+  const [inline, file] = body instanceof Uint8Array ? [body] : [NO_BYTES, body]
+  // Parsing keeps the listed members only, and so leaves behind the request values that an entry holds in memory.
+  const head = new TextEncoder().encode(JSON.stringify(v.parse(headSchema, { ...stored, file })))
+  const value = concat([new Uint8Array(HEAD_START), head, inline])
+  value[0] = VERSION
+  new DataView(value.buffer).setUint32(CHECKSUM_END, head.length)
+  writeChecksum(value.subarray(1))
+  return value
+}
+
+/** `undefined` for a value that is damaged or of another version. */
+export function decodeValue(value: Uint8Array): StoredValue | undefined {
+  if (value.length < HEAD_START || value[0] !== VERSION || !isIntact(value.subarray(1))) return undefined
+  const bodyStart = HEAD_START + new DataView(value.buffer, value.byteOffset).getUint32(CHECKSUM_END)
+  try {
+    const head = new TextDecoder().decode(value.subarray(HEAD_START, bodyStart))
+    const { vary, reply, file } = v.parse(headSchema, JSON.parse(head))
+    return {
+      vary,
+      reply: reply && { ...reply, statusText: reply.statusText, body: file ?? concat([value.subarray(bodyStart)]) },
+    }
+  } catch {
+    return undefined
+  }
+}

@@ -1,0 +1,97 @@
+// What the cache needs from a Hono context, in a gateway's policies and in an app's middleware alike.
+
+import type { Context, ValidationTargets } from 'hono'
+import { type Fields, fieldLines, listMembers } from '../../http/fields.ts'
+import { varyAlsoOn } from '../../http/vary.ts'
+import { type Body, fromWebStream } from '../../support/bytes.ts'
+import { ForeshoreError } from '../../support/errors.ts'
+import type { Caller } from '../fetching/upstream.ts'
+import { fieldsOf } from './messages.ts'
+
+const VARIANTS = 'foreshoreVariants'
+
+/** Says that the reply depends on this decision, so that the cache keeps it apart from those made under another. */
+export function addVariant(c: Context, name: string, value: unknown): void {
+  c.set(VARIANTS, [...(c.get(VARIANTS) ?? []), JSON.stringify([name, value])])
+}
+
+const PARTICULARS = 'foreshoreParticulars'
+
+/** Says that the origin may tell users of one name apart by this, so that their own entries are kept apart by it too. */
+export function addParticular(c: Context, value: unknown): void {
+  c.set(PARTICULARS, `${c.get(PARTICULARS) ?? ''}${JSON.stringify([value])}`)
+}
+
+/** Who earlier middleware has found the sender to be, by `identity` and by the `jwtPayload` that Hono's `jwt` sets. */
+export function userIn(c: Context): string | undefined {
+  const named: unknown = c.get('identity')
+  const { iss, sub } = Object(c.get('jwtPayload')) as { iss?: unknown; sub?: unknown }
+  const isName = (value: unknown) => (typeof value === 'string' && value !== '') || Number.isFinite(value)
+  // One may name an app and the other its user. A subject is unique only within its issuer.
+  const parts = [...(isName(named) ? [named] : []), ...(isName(sub) ? [iss, sub] : [])]
+  return parts.length > 0 ? JSON.stringify(parts) : undefined
+}
+
+export function callerIn(c: Context): Pick<Caller, 'authenticated' | 'identity' | 'variants' | 'context'> {
+  const user = userIn(c)
+  return {
+    authenticated: (c.get('identity') ?? c.get('jwtPayload') ?? undefined) !== undefined,
+    identity: user && user + (c.get(PARTICULARS) ?? ''),
+    variants: c.get(VARIANTS),
+    context: c,
+  }
+}
+
+export function executionContextOf(c: Context): Context['executionCtx'] | undefined {
+  try {
+    return c.executionCtx
+  } catch {
+    // Hono throws where the runtime gave none.
+    return undefined
+  }
+}
+
+/** The request's body, from Hono's copy if middleware has read it. */
+export async function bodyIn(c: Context): Promise<Body> {
+  const { raw, bodyCache } = c.req
+  if (!raw.bodyUsed) return raw.body && fromWebStream(raw.body)
+  if (bodyCache.arrayBuffer) return new Uint8Array(await bodyCache.arrayBuffer)
+  const text = bodyCache.text === undefined ? undefined : await bodyCache.text
+  // Text gives back the bytes that it was read from unless decoding replaced some.
+  if (text === undefined || text.includes('\uFFFD')) throw bodyConsumed()
+  const bytes = new TextEncoder().encode(text)
+  if (Number(raw.headers.get('content-length') ?? bytes.length) !== bytes.length) throw bodyConsumed()
+  return bytes
+}
+
+export function bodyConsumed(): ForeshoreError {
+  return new ForeshoreError('body-consumed', 'Middleware has read the request body, and it cannot be sent on')
+}
+
+/** Removes the reply fields that earlier middleware has set, so that they are not taken for the origin's. */
+export function takeEarlyFields(c: Context): Fields {
+  const fields = fieldsOf(c.res.headers)
+  for (const name of [...c.res.headers.keys()]) c.res.headers.delete(name)
+  return fields
+}
+
+/** Sets the reply, with the early fields laid over it. Hono's own merge would overwrite Vary and Set-Cookie. */
+export function setReply(c: Context, response: Response, early: Fields): void {
+  const { headers } = response
+  for (const [name, value] of fieldLines(early)) {
+    if (name === 'set-cookie') headers.append(name, value)
+    else if (name === 'vary')
+      headers.set(name, varyAlsoOn([name, headers.get(name) ?? ''], listMembers(value))[1] as string)
+    else if (name !== 'content-type') headers.set(name, value)
+  }
+  c.res = undefined
+  c.res = response
+}
+
+const VALIDATED: (keyof ValidationTargets)[] = ['json', 'form', 'query', 'param', 'header', 'cookie']
+
+/** Gives a new context what middleware has found out in another. */
+export function carryOver(from: Context, to: Context): void {
+  for (const [name, value] of Object.entries(from.var)) to.set(name, value)
+  for (const target of VALIDATED) to.req.addValidatedData(target, from.req.valid(target as never))
+}

@@ -1,0 +1,139 @@
+import type { Context, MiddlewareHandler, Next } from 'hono'
+import { HonoBase } from 'hono/hono-base'
+import { TrieRouter } from 'hono/router/trie-router'
+import { withCacheStatus } from '../../http/cache-status.ts'
+import { type Fields, getField, listMembers } from '../../http/fields.ts'
+import { governingDirectives } from '../../http/governing-directives.ts'
+import { asksForWebSocket, type Reply } from '../../http/message.ts'
+import { varyAlsoOn } from '../../http/vary.ts'
+import { Cancellation } from '../../support/cancellation.ts'
+import { type Engine, scopedTo } from '../engine.ts'
+import type { Upstream } from '../fetching/upstream.ts'
+import { bodyIn, callerIn, carryOver, executionContextOf, setReply, takeEarlyFields, userIn } from './hono-context.ts'
+import { isForCache, passAround, respondTo } from './in-front.ts'
+import {
+  cfOf,
+  fromRequest,
+  fromResponse,
+  noResponse,
+  signalOf,
+  toRequest,
+  toResponse,
+  waitUntilOf,
+} from './messages.ts'
+
+export function middleware(shared: Engine): MiddlewareHandler {
+  const self: MiddlewareHandler = async (c, next) => {
+    const { raw } = c.req
+    if (asksForWebSocket(raw.method, raw.headers.get('upgrade'))) return next()
+    // Not the helper in hono/route, which fails on a context from another copy of Hono.
+    const [own, ...later] = c.req.matchedRoutes.slice(c.req.routeIndex)
+    // Inside other middleware it cannot tell what runs after it, and may have been made for this request alone.
+    const isMounted = own?.handler === self
+    const early = takeEarlyFields(c)
+    const rest = { c, next, early, later: isMounted ? later : undefined }
+    try {
+      setReply(c, await respondIn(isMounted ? mounted : shared, rest), early)
+    } catch (error) {
+      // The app's error handler builds its reply from the early fields.
+      setReply(c, new Response(null), early)
+      throw error
+    }
+  }
+  const mounted = scopedTo(shared, self)
+  return self
+}
+
+type Routes = Context['req']['matchedRoutes']
+
+/** The part of an app that comes after the cache. */
+interface Rest {
+  readonly c: Context
+  readonly next: Next
+  /** The reply fields that earlier middleware has set. */
+  readonly early: Fields
+  readonly later: Routes | undefined
+}
+
+async function respondIn(engine: Engine, rest: Rest): Promise<Response> {
+  const { c, early } = rest
+  const { raw } = c.req
+  if (!isForCache(engine, raw))
+    return toResponse(await passAround(engine, raw, () => runNext(rest, raw), executionContextOf(c)))
+  const { private: isPrivate, noStore } = governingDirectives(early).directives
+  if (isPrivate || noStore) {
+    const detail = noStore ? 'no-store' : 'private'
+    return toResponse(withCacheStatus(await runNext(rest, raw), { outcome: 'BYPASS', forward: 'bypass', detail }))
+  }
+
+  const request = { ...fromRequest(raw), body: await bodyIn(c) }
+  const cancellation = new Cancellation()
+  const response = await respondTo({
+    engine,
+    request,
+    upstream: upstreamOf(rest),
+    caller: { ...callerIn(c), cancellation, waitUntil: waitUntilOf(executionContextOf(c)) },
+  })
+  // Only now, because the handler runs in this request's context, and others may be waiting for it.
+  Cancellation.following(raw.signal).onCancel(() => cancellation.cancel())
+  return response
+}
+
+/** Hono's `next` works once, and only before the reply is sent. Any other fetch runs the later handlers afresh. */
+function upstreamOf(rest: Rest): Upstream {
+  const earlyVary = listMembers(getField(rest.early, 'vary'))
+  let isNextUsed = false
+  return {
+    once: !rest.later,
+    async send(sent, { cancellation, background }) {
+      const request = toRequest(sent, signalOf(cancellation), cfOf(rest.c.req.raw))
+      const isRepeat = background || isNextUsed
+      isNextUsed = true
+      const reply = await (isRepeat && rest.later ? replay(rest.c, rest.later, request) : runNext(rest, request))
+      return { ...reply, fields: varyAlsoOn(reply.fields, earlyVary) }
+    },
+  }
+}
+
+async function runNext({ c, next }: Rest, request: Request): Promise<Reply> {
+  const { raw } = c.req
+  const user = userIn(c)
+  c.req.raw = request
+  try {
+    await next()
+  } finally {
+    c.req.raw = raw
+  }
+  if (!c.finalized) throw noResponse()
+  return forCaller(await fromResponse(c.res), c, user)
+}
+
+async function replay(c: Context, routes: Routes, request: Request): Promise<Reply> {
+  const app = new HonoBase({ router: new TrieRouter(), getPath: () => c.req.path })
+  const user = userIn(c)
+  let last = c
+  app.use(async (again: Context, next) => {
+    carryOver(c, again)
+    // The app's renderer is bound to the first context, so only its markup is taken.
+    again.setRenderer(async (...content) => again.html(await (await c.render(...content)).text()))
+    await next()
+    last = again
+  })
+  for (const { method, path, handler } of routes) app.on(method, path, handler)
+  // The app's own pages for these are out of reach, and ours must not be stored in their place.
+  const refusal = (status: number) => new Response(null, { status, headers: { 'Cache-Control': 'no-store' } })
+  app.notFound(() => refusal(404))
+  app.onError((error) => {
+    if ('getResponse' in error) return refusal(error.getResponse().status)
+    throw error
+  })
+  const response = await app.fetch(request, c.env, executionContextOf(c))
+  return forCaller(await fromResponse(response), last, user)
+}
+
+/** Middleware after the cache may have found out more of the sender than the `user` who is in the key. */
+function forCaller(reply: Reply, c: Context, user: string | undefined): Reply {
+  const isAnother = user !== undefined && userIn(c) !== user
+  const fields = isAnother ? varyAlsoOn(reply.fields, ['*']) : reply.fields
+  return { ...reply, fields, authenticated: callerIn(c).authenticated }
+}

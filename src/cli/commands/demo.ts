@@ -1,0 +1,105 @@
+import { geo } from '../../policies/geo.ts'
+import { fetchDispatch } from '../../runtimes/node/fetch-dispatch.ts'
+import { randomHex } from '../../support/digest.ts'
+import { reporter } from '../../support/errors.ts'
+import { shown } from '../../support/schema.ts'
+import { type Command, type Flags, parseFlags, usageError } from '../command.ts'
+import { demoShop, SHOP_DELAY } from '../demo/shop.ts'
+import { COUNTRY_FIELD, visit } from '../demo/visitors.ts'
+import { nativeListen } from '../runtime.ts'
+import { errorLog } from '../server/error-log.ts'
+import type { Service } from '../server/instance.ts'
+import { type Running, runServer } from '../server/server.ts'
+import { SERVER_FLAGS, SERVER_FLAGS_HELP, serverSettings } from '../server/settings.ts'
+
+export const demo: Command = {
+  help: `Usage: foreshore demo [flags]
+
+Runs a small, slow shop API behind the cache, and sends it light traffic. It prints a link to the dashboard, and some
+requests to try.
+
+${SERVER_FLAGS_HELP}
+
+Example:
+  foreshore demo --port 9000`,
+
+  async run(args) {
+    const { flags, positionals } = parseFlags(args, SERVER_FLAGS)
+    if (positionals.length > 0) throw usageError(`${shown(positionals[0])} is not expected; demo takes only flags`)
+    const settings = serverSettings(flags)
+    const app = demoShop((line) => console.log(`  shop: ${line}`))
+    const listen = await nativeListen()
+    const shop = await listen(fetchDispatch(app.fetch), { host: '127.0.0.1', port: 0, report: reporter(errorLog()) })
+    // Output ends up in logs, and the admin token may also be a real gateway's. So the link has a token of its own.
+    const token = randomHex(16)
+    const leaving = new AbortController()
+    let visits: Promise<void> | undefined
+    const announce = (running: Running) => {
+      console.log(tour(running, token, flags))
+      visits = visit({ ...running, token }, leaving.signal)
+    }
+    const beforeDrain = async () => {
+      leaving.abort()
+      await visits
+    }
+    try {
+      await runServer(settings, shopService(shop.url), announce, { passingToken: token, beforeDrain })
+    } finally {
+      await shop.close()
+    }
+    return 0
+  },
+}
+
+function shopService(origin: string): Service {
+  const located = (path: string) => ({ path, upstream: origin, policies: [geo({ header: COUNTRY_FIELD })] })
+  const plain = (path: string) => ({ path, upstream: origin })
+  const routes = [located('/tides/*'), located('/guides/*'), plain('/offers'), plain('/*')]
+  return { origin, gateway: { routes, trustedProxies: ['127.0.0.1', '::1'] } }
+}
+
+function tour(
+  { url, adminUrl, adminLine, hasToken }: Running,
+  token: string,
+  flags: Flags<typeof SERVER_FLAGS>,
+): string {
+  const directory = flags['data-dir'] ? ` --data-dir ${JSON.stringify(flags['data-dir'])}` : ''
+  const where = flags['no-disk'] ? ` --admin-port ${new URL(adminUrl).port}` : directory
+  const signIn = `
+  # With no data directory, the commands below need this.
+  export FORESHORE_ADMIN_TOKEN=${token}
+`
+  return `Foreshore is listening on ${url}, in front of a shop that takes ${SHOP_DELAY} ms to answer
+${adminLine}
+
+Open the dashboard, signed in until the demo stops:
+
+  ${adminUrl}/#token=${token}
+
+Try these in another terminal, and watch X-Cache and Cache-Status:
+
+  # A slow MISS, and then a HIT.
+  curl -i ${url}/products
+  curl -i ${url}/products
+
+  # Twenty clients at once cost the shop one request.
+  for i in $(seq 20); do curl -s ${url}/products/2 & done; wait
+
+  # A private reply is never shared.
+  curl -i ${url}/basket
+
+  # A write invalidates what it changes.
+  curl -X POST ${url}/products/2/discount
+  curl -i ${url}/products/2
+${hasToken ? '' : signIn}
+  # Purge by tag. The next request for any product goes to the shop.
+  npx foreshore purge --tag products${where}
+
+  # The demo sends visitors of its own, and one route never hits. See which, why, and what would fix it.
+  npx foreshore stats${where}
+  npx foreshore explain /offers${where}
+  npx foreshore advise${where}
+
+Each request of yours that reaches the shop shows below. Ctrl-C stops.
+`
+}

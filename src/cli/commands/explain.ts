@@ -1,0 +1,131 @@
+import * as v from 'valibot'
+import { fieldsOf, parseQuestion, type Question } from '../../admin/explain-question.ts'
+import { createGateway, type Internals, internalsOf } from '../../gateway/create-gateway.ts'
+import { addressOf } from '../../http/address.ts'
+import { getField } from '../../http/fields.ts'
+import type { Address } from '../../http/message.ts'
+import { DEADLINE, explain as explainAt } from '../../insight/explain/explain.ts'
+import type { Explanation } from '../../insight/explain/explanation.ts'
+import { hasCode, systemCode } from '../../support/errors.ts'
+import { shown } from '../../support/schema.ts'
+import { SECOND } from '../../support/units.ts'
+import {
+  ADMIN_FLAGS,
+  ADMIN_FLAGS_HELP,
+  adminFailure,
+  adminUrl,
+  callAdmin,
+  isGatewayAnnounced,
+  notAGateway,
+} from '../admin-client.ts'
+import { type Command, type Flags, parseFlags, parseHeader, usageError } from '../command.ts'
+import { explanationText } from '../output/explain-text.ts'
+import { terminalOf } from '../output/terminal.ts'
+
+const FLAGS = {
+  header: 'list',
+  head: 'switch',
+  ip: 'text',
+  gateway: 'switch',
+  direct: 'switch',
+  ...ADMIN_FLAGS,
+} as const
+type Given = Flags<typeof FLAGS>
+
+const answerSchema = v.object({ summary: v.string(), rules: v.array(v.unknown()), notes: v.array(v.string()) })
+
+export const explain: Command = {
+  help: `Usage: foreshore explain URL [flags]
+
+Says whether a request would be a hit, why, and what would make it one. It asks the running gateway, and changes
+nothing in its cache. With no gateway, or for another site's URL, it fetches the URL and applies the default rules.
+
+  URL                    As clients ask for it, or a path on the gateway
+  -H, --header "N: text" A field to send, such as a Cookie; may be repeated
+  --head                 Explain a HEAD in place of a GET
+  --ip ADDRESS           The client's address, for policies such as geo
+  --gateway              Ask the gateway, whatever the URL's host
+  --direct               Fetch the URL itself, even if a gateway is running
+${ADMIN_FLAGS_HELP}
+
+Example:
+  foreshore explain /products/42 -H "Cookie: theme=dark"`,
+
+  async run(args) {
+    const { flags, positionals } = parseFlags(
+      args.map((arg) => (arg === '-H' ? '--header' : arg)),
+      FLAGS,
+    )
+    const [url, extra] = positionals
+    if (url === undefined) throw usageError('Say what to explain: a URL, or a path such as /products/42')
+    // It may be the rest of a header that has lost its quotes, so it is not shown.
+    if (extra !== undefined) throw usageError('explain takes one URL; put quotes round a header')
+    const method = flags.head ? 'HEAD' : 'GET'
+    const question = parseQuestion({ url, method, headers: headersFrom(flags.header ?? []), ip: flags.ip })
+
+    const explanation = await find(question, flags)
+    console.log(flags.json ? JSON.stringify(explanation) : explanationText(explanation, terminalOf()))
+    return explanation.source === 'direct' && !explanation.reply ? 1 : 0
+  },
+}
+
+/** Repeated fields are combined, as they would be on the wire. */
+function headersFrom(lines: readonly string[]): Record<string, string | undefined> {
+  const fields = lines.flatMap(parseHeader)
+  const names = lines.map((_, i) => (fields[2 * i] as string).toLowerCase())
+  return Object.fromEntries(names.map((name) => [name, getField(fields, name)]))
+}
+
+async function find(question: Question, flags: Given): Promise<Explanation> {
+  const isPath = question.url.startsWith('/')
+  const isNamed = flags['admin-port'] !== undefined || flags['data-dir'] !== undefined
+  if (flags.direct) {
+    if (flags.gateway || isNamed)
+      throw usageError('--direct asks no gateway, so drop --gateway, --admin-port and --data-dir')
+    if (isPath) throw usageError(`--direct needs a whole URL, and ${shown(question.url)} is a path`)
+    return directly(question, 'As --direct asks')
+  }
+  const needsGateway = isPath || flags.gateway || isNamed
+  if (!needsGateway && !(await isGatewayAnnounced(flags))) return directly(question, 'No gateway is running here')
+  try {
+    const explanation = await fromGateway({ ...question, ownHostsOnly: !needsGateway }, flags)
+    if (explanation) return explanation
+  } catch (error) {
+    if (needsGateway || !hasCode(error, 'admin-failed')) throw error
+    if (systemCode(error) !== 'ECONNREFUSED') throw adminFailure(`${error.message}; or use --direct`, error)
+    return directly(question, `No gateway answered at ${await adminUrl(flags)}`)
+  }
+  const { host } = addressOf(question.url) as Address
+  return directly(
+    question,
+    `The gateway here does not seem to serve that URL (if clients reach it as ${host}, use --gateway)`,
+  )
+}
+
+/** `undefined` if the URL is some other site's. */
+async function fromGateway(body: Question, flags: Given): Promise<Explanation | undefined> {
+  const signal = AbortSignal.timeout(DEADLINE + 5 * SECOND)
+  const response = await callAdmin(flags, { route: 'explain', body, signal, tolerated: 409 })
+  const answer: unknown = await response.json().catch(() => undefined)
+  if (v.is(v.object({ code: v.literal('foreign-host') }), answer)) return undefined
+  if (!v.is(answerSchema, answer)) throw notAGateway()
+  return answer as unknown as Explanation
+}
+
+/** Through a gateway made for the purpose, so that the request and the rules are those that a real one would have. */
+async function directly(question: Question, why: string): Promise<Explanation> {
+  const { url, method, ip } = question
+  const address = addressOf(url) as Address
+  const origin = `${address.scheme}://${address.host}`
+  const gateway = createGateway({ routes: [{ path: '/*', upstream: origin }] })
+  try {
+    const { signal } = new AbortController()
+    const fields = fieldsOf(question)
+    const inquiry = { address, method, fields, ip, source: 'direct', origin, basePath: '', signal } as const
+    const explanation = await explainAt(internalsOf(gateway) as Internals, inquiry)
+    const note = `${why}, so the URL was fetched directly and judged by the default rules.`
+    return { ...explanation, notes: [note, ...explanation.notes] }
+  } finally {
+    await gateway.close()
+  }
+}

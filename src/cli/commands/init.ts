@@ -1,0 +1,102 @@
+import { existsSync, writeFileSync } from 'node:fs'
+import { findConfig } from '../../config/find.ts'
+import { jsonSchema } from '../../config/json-schema.ts'
+import { ForeshoreError, systemCode } from '../../support/errors.ts'
+import { shown } from '../../support/schema.ts'
+import { originFrom } from '../addresses.ts'
+import { type Command, parseFlags, usageError } from '../command.ts'
+import { cloudflareStarter } from './cloudflare-starter.ts'
+
+const SCHEMA_FILE = 'foreshore.schema.json'
+
+const yamlStarter = (origin: string) => `# yaml-language-server: $schema=${SCHEMA_FILE}
+# Try it with: foreshore check, and then foreshore serve --watch
+# \${NAME} reads the environment. A duration is seconds, or has a unit: 250ms, 5m, 30d.
+
+# Behind a load balancer, name it, so that clients' own addresses are known.
+# trustedProxies: [10.0.0.0/8]
+
+# These run on every request, hits included, in this order.
+policies:
+  - requestId
+  # - cors: { origin: [https://shop.example.com] }
+  # - rateLimit: { limit: 100, window: 1m }
+
+# The first route that matches is used.
+routes:
+  # - path: /account/*
+  #   upstream: ${origin}
+  #   policies:
+  #     - jwt: { secret: "\${JWT_SECRET}", forwardClaims: { sub: x-user-id } }
+
+  - path: /*
+    upstream: ${origin}
+    # The origin's Cache-Control decides what is kept. These are for replies that do not say.
+    cache:
+      # defaultTtl: 5m
+      staleIfError: 1h
+`
+
+const typedStarter = (origin: string) => `// Try it with: foreshore check, and then foreshore serve --watch
+// A duration is seconds, or has a unit: '250ms', '5m', '30d'.
+
+import type { Config } from 'foreshore/node'
+import { requestId } from 'foreshore/policies'
+
+export default {
+  // Behind a load balancer, name it, so that clients' own addresses are known.
+  // trustedProxies: ['10.0.0.0/8'],
+
+  // These run on every request, hits included, in this order. Any Hono middleware will do.
+  policies: [requestId()],
+
+  // The first route that matches is used.
+  routes: [
+    { path: '/hello', upstream: (c) => c.text('Hello'), cache: false },
+    // The origin's Cache-Control decides what is kept. Add defaultTtl for replies that do not say.
+    { path: '/*', upstream: ${JSON.stringify(origin).replaceAll('"', origin.includes("'") ? '"' : "'")}, cache: { staleIfError: '1h' } },
+  ],
+} satisfies Config
+`
+
+function starter(origin: string, isTyped: boolean | undefined): Record<string, string> {
+  if (isTyped) return { 'foreshore.config.ts': typedStarter(origin) }
+  return { [SCHEMA_FILE]: `${JSON.stringify(jsonSchema())}\n`, 'foreshore.yaml': yamlStarter(origin) }
+}
+
+export const init: Command = {
+  help: `Usage: foreshore init [flags]
+
+Writes a commented foreshore.yaml here, and its JSON Schema for editors. It never replaces a config.
+
+  --origin URL           The site or API to put it in front of (default localhost:3000)
+  --typescript           Write foreshore.config.ts instead
+  --cloudflare           Write a Worker and its project for Wrangler instead
+
+Example:
+  foreshore init --origin localhost:8080`,
+
+  async run(args) {
+    const { flags, positionals } = parseFlags(args, { origin: 'text', typescript: 'switch', cloudflare: 'switch' })
+    if (positionals.length > 0) throw usageError(`${shown(positionals[0])} is not expected; init takes only flags`)
+    const origin = originFrom(flags.origin ?? 'localhost:3000')
+    const files = flags.cloudflare ? cloudflareStarter(origin) : starter(origin, flags.typescript)
+    const existing = flags.cloudflare
+      ? ['wrangler.json', 'wrangler.toml', 'wrangler.jsonc', 'worker.ts'].find(existsSync)
+      : findConfig()
+    if (existing) throw new ForeshoreError('data-directory', `${existing} is here already, and was left as it is`)
+    // Whoever has installed Foreshore here has these already.
+    const kept = ['package.json', '.gitignore'].filter((name) => existsSync(name) && delete files[name])
+    for (const [name, content] of Object.entries(files)) {
+      try {
+        writeFileSync(name, content, { flag: name === SCHEMA_FILE ? 'w' : 'wx' })
+      } catch (cause) {
+        throw new ForeshoreError('data-directory', `Cannot write ${name} (${systemCode(cause)})`, { cause })
+      }
+    }
+    const install = kept.includes('package.json') ? 'npm install foreshore wrangler' : 'npm install'
+    const next = flags.cloudflare ? `${install}, and then npx wrangler dev` : 'foreshore serve --watch'
+    console.log(`Wrote ${new Intl.ListFormat('en-GB').format(Object.keys(files))}. Next: ${next}`)
+    return 0
+  },
+}

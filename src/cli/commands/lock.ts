@@ -1,0 +1,129 @@
+import { redisUrl } from '../../backend/redis/address.ts'
+import { connectLocks, createLocks, type Locks } from '../../locks/index.ts'
+import { checkName, serviceUrl, ttlSchema, waitSchema } from '../../locks/options.ts'
+import { ForeshoreError, hasCode } from '../../support/errors.ts'
+import { check, shown, wholeNumber } from '../../support/schema.ts'
+import { ADMIN_FLAGS, adminToken, adminUrl } from '../admin-client.ts'
+import { type Command, type Flags, parseFlags, usageError } from '../command.ts'
+import { tokenFromEnvironment } from '../data-dir.ts'
+import { ETCD_FLAGS, ETCD_FLAGS_HELP, etcdFrom } from '../etcd-flags.ts'
+import { ENDING_SIGNALS, exitCodeOf, runGuarded } from '../guard/guarded.ts'
+import { isInForeground } from '../guard/process-tree.ts'
+
+const FLAGS = {
+  ttl: 'text',
+  wait: 'text',
+  'busy-exit-code': 'text',
+  status: 'switch',
+  url: 'text',
+  redis: 'text',
+  ...ETCD_FLAGS,
+  ...ADMIN_FLAGS,
+} as const
+
+export const lock: Command = {
+  help: `Usage: foreshore lock NAME [flags] -- COMMAND [ARGUMENT...]
+       foreshore lock NAME --status [--json]
+
+Runs a command while it holds a lock, and exits as the command does. The command has FORESHORE_FENCING_TOKEN and
+FORESHORE_LOCK_NAME in its environment, and is stopped if the lock is lost.
+
+  --ttl TIME             The lease, which is renewed while the command runs (default 30s)
+  --wait TIME            How long to queue for the lock; 0 does not (default 24h)
+  --busy-exit-code N     The exit code if the lock was not had in that time (default 1)
+  --status               Print who holds it and how many wait, as JSON with --json
+
+The lock is that of the server which runs here, unless one of the first three says otherwise:
+
+  --url URL              A lock service; its token is FORESHORE_LOCK_TOKEN or FORESHORE_ADMIN_TOKEN
+  --redis URL            Keep locks in this Redis; with env for URL, the one in FORESHORE_REDIS_URL
+${ETCD_FLAGS_HELP}
+  --data-dir DIR         Where the server keeps its admin token and port
+  --admin-port N         The server's admin port
+
+Example:
+  foreshore lock nightly-backup --wait 0 -- ./backup.sh`,
+
+  async run(args) {
+    const split = args.includes('--') ? args.indexOf('--') : args.length
+    const command = args.slice(split + 1)
+    const { flags, positionals } = parseFlags(args.slice(0, split), FLAGS)
+    if (positionals.length === 0) throw usageError('Name the lock, as in: foreshore lock backup -- ./backup.sh')
+    if (positionals.length > 1) throw usageError(`${shown(positionals[1])} is not expected; put -- before the command`)
+    if (flags.status && command.length > 0) throw usageError('Give --status or a command, not both')
+    if (!flags.status && !command[0])
+      throw usageError('Give a command after --, as in: foreshore lock backup -- ./backup.sh')
+    if (flags.json && !flags.status) throw usageError('--json goes with --status')
+    const name = checkName(positionals[0])
+    const { ttl = '30s', wait = '24h' } = flags
+    check(ttlSchema, ttl, { root: '--ttl' })
+    check(waitSchema, wait, { root: '--wait' })
+    const busyCode = check(wholeNumber(0, 255), flags['busy-exit-code'] ?? 1, { root: '--busy-exit-code' })
+
+    const locks = await locksFrom(flags)
+    try {
+      if (flags.status) return await printStatus(locks, name, flags.json)
+      const code = await runLocked(locks, name, { ttl, wait }, command)
+      // A shell leaves its loop at Ctrl-C only if the command dies of it.
+      if (code === exitCodeOf('SIGINT') && isInForeground()) {
+        process.once('exit', () => process.removeAllListeners('SIGINT').kill(process.pid, 'SIGINT'))
+      }
+      return code
+    } catch (error) {
+      if (!hasCode(error, 'lock-busy')) throw error
+      // Whoever has asked for success here does not want mail from cron about it.
+      if (busyCode !== 0) console.error('foreshore: The lock is busy, and the command was not run')
+      return busyCode
+    } finally {
+      await locks.close()
+    }
+  },
+}
+
+async function locksFrom(flags: Flags<typeof FLAGS>): Promise<Locks> {
+  const places = (['url', 'redis', 'etcd', 'admin-port'] as const).filter((name) => flags[name] !== undefined)
+  if (places.length > 1) throw usageError(`Give --${places[0]} or --${places[1]}, not both`)
+  const openEtcd = etcdFrom(flags)
+  if (openEtcd) return createLocks({ backend: await openEtcd() })
+  if (flags.redis !== undefined) {
+    // Only when asked for, since the server that has this variable may keep its locks in etcd.
+    const isHidden = flags.redis === 'env'
+    const url = isHidden ? (process.env.FORESHORE_REDIS_URL ?? '') : flags.redis
+    check(redisUrl, url, { root: isHidden ? 'FORESHORE_REDIS_URL' : '--redis' })
+    return createLocks({ backend: (await import('../../backend/redis/index.ts')).redis({ url }) })
+  }
+  const given = tokenFromEnvironment('FORESHORE_LOCK_TOKEN')
+  if (flags.url === undefined)
+    return connectLocks({ url: await adminUrl(flags), token: given ?? (await adminToken(flags)) })
+
+  const url = check(serviceUrl, flags.url, { root: '--url' })
+  // The token of a server on this machine is sent elsewhere only if its directory is named.
+  const token = given ?? (flags['data-dir'] ? await adminToken(flags) : tokenFromEnvironment('FORESHORE_ADMIN_TOKEN'))
+  if (!token) throw new ForeshoreError('admin-token', 'Set FORESHORE_LOCK_TOKEN to the token of the lock service')
+  return connectLocks({ url, token })
+}
+
+async function printStatus(locks: Locks, name: string, isJson = false): Promise<number> {
+  const status = await locks.status(name)
+  const { held, fencingToken, expiresAt = 0, waiters } = status
+  const holder = held ? `Held with token ${fencingToken} until ${new Date(expiresAt).toISOString()}` : 'Free'
+  console.log(isJson ? JSON.stringify(status) : `${holder}; ${waiters} waiting`)
+  return 0
+}
+
+async function runLocked(locks: Locks, name: string, terms: { ttl: string; wait: string }, command: string[]) {
+  const interruption = new AbortController()
+  // These stay to the end, so that a signal cannot come between the command's exit and the release.
+  for (const signal of ENDING_SIGNALS) process.on(signal, () => interruption.abort(signal))
+  try {
+    return await locks.withLock(name, { ...terms, signal: interruption.signal }, ({ fencingToken, signal }) =>
+      runGuarded(command, {
+        signal,
+        env: { FORESHORE_FENCING_TOKEN: String(fencingToken), FORESHORE_LOCK_NAME: name },
+      }),
+    )
+  } catch (error) {
+    if (error !== interruption.signal.reason) throw error
+    return exitCodeOf(interruption.signal.reason)
+  }
+}

@@ -1,0 +1,44 @@
+import * as v from 'valibot'
+import { parsePurge } from '../../cache/purging/purge-request.ts'
+import { SECOND } from '../../support/units.ts'
+import { ADMIN_FLAGS, ADMIN_FLAGS_HELP, callAdmin, notAGateway } from '../admin-client.ts'
+import { type Command, parseFlags, usageError } from '../command.ts'
+
+const DEADLINE = 30 * SECOND
+const FLAGS = { url: 'list', tag: 'list', prefix: 'list', all: 'switch', soft: 'switch', ...ADMIN_FLAGS } as const
+
+const resultSchema = v.object({ complete: v.boolean(), sequence: v.number() })
+
+export const purge: Command = {
+  help: `Usage: foreshore purge [URL...] [flags]
+
+Purges replies from a running gateway, and from the rest of its fleet. Give URLs as clients ask for them; a path
+matches every host.
+
+  --url URL              A URL, with all its variants; may be repeated
+  --tag TAG              Replies with this tag; may be repeated
+  --prefix URL           URLs that begin with this; may be repeated
+  --all                  Everything
+  --soft                 Make them stale instead of removing them
+${ADMIN_FLAGS_HELP}
+
+Example:
+  foreshore purge /products/42 --tag prices --soft`,
+
+  async run(args) {
+    const { flags, positionals } = parseFlags(args, FLAGS)
+    const { url = [], tag: tags, prefix: prefixes, all, soft } = flags
+    const urls = [...positionals, ...url]
+    if (urls.length === 0 && !tags && !prefixes && !all)
+      throw usageError('Say what to purge: a URL, --tag, --prefix or --all')
+    const body = { urls, tags, prefixes, all, soft }
+    parsePurge(body)
+
+    const response = await callAdmin(flags, { route: 'purge', body, signal: AbortSignal.timeout(DEADLINE) })
+    const result: unknown = await response.json().catch(() => undefined)
+    if (!v.is(resultSchema, result)) throw notAGateway()
+    const summary = result.complete ? 'Purged' : 'Recorded, but some nodes have not confirmed'
+    console.log(flags.json ? JSON.stringify(result) : `${summary} (sequence ${result.sequence})`)
+    return result.complete ? 0 : 1
+  },
+}

@@ -1,0 +1,153 @@
+import * as v from 'valibot'
+import { MAX_VALUE_SIZE } from '../../backend/rules/values.ts'
+import { concat } from '../../support/bytes.ts'
+import { pathOf } from '../../support/names.ts'
+import { check, parsedBy, shown, suggestion } from '../../support/schema.ts'
+import { decodeText } from '../../support/text.ts'
+import { SECOND } from '../../support/units.ts'
+import { toJson, tooLarge } from '../../values/json.ts'
+import { checkKey } from '../../values/values.ts'
+import { ADMIN_FLAGS, ADMIN_FLAGS_HELP, type AdminCall, adminFailure, callAdmin, notAGateway } from '../admin-client.ts'
+import { type Command, type Flags, parseFlags, usageError } from '../command.ts'
+
+const DEADLINE = 10 * SECOND
+/** The server sends something every 15 seconds. */
+const SILENCE = 45 * SECOND
+const FLAGS = { 'if-version': 'text', ...ADMIN_FLAGS } as const
+
+type Given = Flags<typeof FLAGS>
+
+const entrySchema = v.object({ key: v.string(), value: v.optional(v.unknown()), version: v.optional(v.number()) })
+const listSchema = v.object({ values: v.array(entrySchema) })
+const versionSchema = parsedBy(
+  (input) => (/^\d+$/.test(input) && Number.isSafeInteger(Number(input)) ? input : undefined),
+  'is not a version; write the one that get --json gave, or 0',
+)
+
+const ACTIONS = new Map<
+  string,
+  { usage: string; counts: number[]; run: (flags: Given, ...args: string[]) => Promise<void> }
+>([
+  ['list', { usage: 'list', counts: [0], run: list }],
+  ['get', { usage: 'get KEY', counts: [1], run: get }],
+  ['set', { usage: 'set KEY JSON', counts: [2], run: set }],
+  ['delete', { usage: 'delete KEY', counts: [1], run: remove }],
+  ['watch', { usage: 'watch [KEY]', counts: [0, 1], run: watch }],
+])
+
+export const values: Command = {
+  help: `Usage: foreshore values [list | get KEY | set KEY JSON | delete KEY | watch [KEY]] [flags]
+
+Reads and writes the live values of a running gateway's fleet. With - for JSON, set reads standard input.
+
+  --if-version N         Write only if the key has this version; 0 is that of an absent key
+${ADMIN_FLAGS_HELP}
+
+Example:
+  foreshore values set maintenance '{"until":"14:00"}'`,
+
+  async run(args) {
+    const { flags, positionals } = parseFlags(args, FLAGS)
+    const [name = 'list', ...rest] = positionals
+    const action = ACTIONS.get(name)
+    if (!action) throw usageError(`${shown(name)} is not an action; ${suggestion(name, [...ACTIONS.keys()])}`)
+    if (!action.counts.includes(rest.length)) throw usageError(`Write: foreshore values ${action.usage}`)
+    if (flags['if-version'] && name !== 'set' && name !== 'delete')
+      throw usageError('--if-version goes with set or delete')
+    // As when the output goes to `head`.
+    process.stdout.on('error', () => process.exit(0))
+    await action.run(flags, ...rest)
+    return 0
+  },
+}
+
+function call(flags: Given, key: string | undefined, more: Partial<AdminCall> = {}): Promise<Response> {
+  const version = flags['if-version'] && check(versionSchema, flags['if-version'], { root: '--if-version' })
+  return callAdmin(flags, {
+    route: key === undefined ? 'values' : pathOf('values', checkKey(key)).slice(1),
+    method: 'GET',
+    headers: version ? { 'If-Match': `"${version}"` } : {},
+    signal: AbortSignal.timeout(DEADLINE),
+    ...more,
+  })
+}
+
+function parsed<Schema extends v.GenericSchema>(schema: Schema, text: string): v.InferOutput<Schema> {
+  try {
+    return v.parse(schema, JSON.parse(text))
+  } catch {
+    throw notAGateway()
+  }
+}
+
+async function entryOf(key: string, response: Response) {
+  const value = parsed(v.unknown(), await response.text())
+  return { key, value, version: Number(response.headers.get('etag')?.slice(1, -1)) }
+}
+
+/** As JSON, and with the controls that JSON leaves alone escaped too, so that no value can drive a terminal. */
+const quoted = (value: unknown) =>
+  JSON.stringify(value).replace(/[\x7f-\x9f]/g, (control) => `\\u00${control.charCodeAt(0).toString(16)}`)
+
+function lineOf({ key, value }: v.InferOutput<typeof entrySchema>): string {
+  return `${/^[^\s"\p{C}]+$/u.test(key) ? key : quoted(key)} ${value === undefined ? 'deleted' : `= ${quoted(value)}`}`
+}
+
+async function list(flags: Given): Promise<void> {
+  const listing = parsed(listSchema, await (await call(flags, undefined)).text())
+  if (flags.json) console.log(quoted(listing))
+  else console.log(listing.values.map(lineOf).join('\n') || 'There are no values')
+}
+
+async function get(flags: Given, key = ''): Promise<void> {
+  const entry = await entryOf(key, await call(flags, key))
+  console.log(quoted(flags.json ? entry : entry.value))
+}
+
+async function set(flags: Given, key = '', given = ''): Promise<void> {
+  const text = given === '-' ? await readInput() : given
+  let body: unknown
+  try {
+    body = JSON.parse(text)
+  } catch {
+    throw usageError(`The value is not JSON; text needs its own quotes, as in '"on"'`)
+  }
+  toJson(body)
+  const entry = await entryOf(key, await call(flags, key, { method: 'PUT', body }))
+  console.log(flags.json ? quoted(entry) : `Set (version ${entry.version})`)
+}
+
+async function readInput(): Promise<string> {
+  const chunks: Uint8Array[] = []
+  let length = 0
+  for await (const chunk of process.stdin) {
+    length += chunk.length
+    if (length > 16 * MAX_VALUE_SIZE) throw tooLarge()
+    chunks.push(chunk)
+  }
+  return decodeText(concat(chunks), (problem) => usageError(`The value cannot be read: ${problem}`))
+}
+
+async function remove(flags: Given, key = ''): Promise<void> {
+  await call(flags, key, { method: 'DELETE' })
+  console.log(flags.json ? quoted({ key, deleted: true }) : 'Deleted')
+}
+
+async function watch(flags: Given, key?: string): Promise<void> {
+  const silence = new AbortController()
+  const timer = setTimeout(() => silence.abort(), SILENCE).unref()
+  const { body } = await call(flags, key, { accept: 'text/event-stream', signal: silence.signal })
+  const reader = body?.pipeThrough(new TextDecoderStream()).getReader()
+  for (let rest = ''; ; timer.refresh()) {
+    const chunk = await reader?.read().catch(() => undefined)
+    if (!chunk || chunk.done) throw adminFailure('The gateway has stopped')
+    const events = (rest + chunk.value).split('\n\n')
+    rest = events.pop() as string
+    for (const event of events) {
+      const [, name, data] = /^event: (\w+)\ndata: (.*)$/s.exec(event) ?? []
+      if (data === undefined) continue
+      const entries = name === 'snapshot' ? parsed(listSchema, data).values : [parsed(entrySchema, data)]
+      for (const entry of entries) console.log(flags.json ? quoted(entry) : lineOf(entry))
+    }
+  }
+}

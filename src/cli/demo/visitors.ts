@@ -1,0 +1,67 @@
+// The demo's own traffic, which gives the dashboard and the advisor something to show.
+
+import { setTimeout as sleep } from 'node:timers/promises'
+import { connectLocks } from '../../locks/index.ts'
+import { SECOND } from '../../support/units.ts'
+import { reachable } from '../addresses.ts'
+
+export const VISITOR_AGENT = 'foreshore-demo-visitor'
+export const COUNTRY_FIELD = 'x-country'
+
+const DEADLINE = 5 * SECOND
+/** Between requests, on average. With the deadline it bounds how many are in progress. */
+const PAUSE = 100
+const COUNTRIES = ['GB', 'GB', 'GB', 'GB', 'IE', 'IE', 'FR', 'FR', 'NL', 'NO']
+/** None is a path that the tour has the user try, whose first request must still be a miss. */
+const ROUND = [
+  '/offers',
+  '/tides/dover',
+  '/guides/rock-pools',
+  '/tides/whitby',
+  '/tides/dover',
+  '/guides/seaweeds',
+  '/tides/oban',
+  '/guides/rock-pools',
+]
+const VALUES = { banner: 'Spring tides this weekend', 'new-checkout': { percent: 25 } }
+
+interface Visited {
+  readonly url: string
+  readonly adminUrl: string
+  readonly token: string
+}
+
+/** Resolves once `signal` has aborted and the lock is released. The tour can do without all of it, so nothing fails. */
+export async function visit(gateway: Visited, signal: AbortSignal): Promise<void> {
+  await Promise.allSettled([browse(gateway, signal), holdLock(gateway, signal), setValues(gateway)])
+}
+
+async function browse({ url }: Visited, signal: AbortSignal): Promise<void> {
+  const origin = reachable(url)
+  for (let turn = 0; ; turn++) {
+    const country = COUNTRIES[Math.floor(Math.random() * COUNTRIES.length)] as string
+    void send(`${origin}${ROUND[turn % ROUND.length]}`, {
+      headers: { 'User-Agent': VISITOR_AGENT, [COUNTRY_FIELD]: country },
+    })
+    await sleep(PAUSE * (0.5 + Math.random()), undefined, { signal })
+  }
+}
+
+async function holdLock({ adminUrl, token }: Visited, signal: AbortSignal): Promise<void> {
+  const stopped = new Promise((resolve) => signal.addEventListener('abort', resolve))
+  const locks = connectLocks({ url: adminUrl, token })
+  await locks.withLock('stocktaking', { ttl: '30s', signal }, () => stopped).finally(() => locks.close())
+}
+
+async function setValues({ adminUrl, token }: Visited): Promise<void> {
+  const headers = { Authorization: `Bearer ${token}` }
+  for (const [key, value] of Object.entries(VALUES)) {
+    await send(`${adminUrl}/values/${key}`, { method: 'PUT', headers, body: JSON.stringify(value) })
+  }
+}
+
+function send(url: string, init: RequestInit): Promise<unknown> {
+  return fetch(url, { ...init, signal: AbortSignal.timeout(DEADLINE) })
+    .then((response) => response.arrayBuffer())
+    .catch(() => {})
+}

@@ -1,0 +1,47 @@
+import type { ValueAccess } from '../../admin/value-routes.ts'
+import type { Backend } from '../../backend/ports.ts'
+import { Reach } from '../../backend/reach.ts'
+import { partOf, useBackend } from '../../backend/users.ts'
+import { MeteredLocks } from '../../insight/metrics/metered-locks.ts'
+import { SECOND } from '../../support/units.ts'
+import { Replica } from '../../values/replica.ts'
+import { valuesOver } from '../../values/values.ts'
+
+/** The locks and live values that a server offers. */
+interface Coordination {
+  readonly locks: MeteredLocks
+  readonly values: ValueAccess
+  /** Asks at most once a second, since anybody may call a probe. */
+  canReachLocks(): Promise<boolean>
+  close(): Promise<void>
+}
+
+export function coordinate(backend: Backend, lockBackend: Backend, report: (error: unknown) => void): Coordination {
+  const [lockTable, valueTable] = [partOf(lockBackend, 'locks'), partOf(backend, 'values')]
+  const replica = new Replica(valueTable, report)
+  const values = valuesOver(valueTable, replica, useBackend(backend))
+  const leaveLocks = useBackend(lockBackend)
+  // A server starts while its coordinator is down, and the copy keeps trying.
+  replica.refresh().catch(() => {})
+
+  const reach = new Reach()
+  let probe: { at: number; result: Promise<boolean> } | undefined
+  async function ask(): Promise<boolean> {
+    const status = () => reach.call(lockTable.apply('readyz', { action: 'status' }))
+    try {
+      return Boolean(await status().catch(status))
+    } catch (error) {
+      report(error)
+      return false
+    }
+  }
+  return {
+    locks: new MeteredLocks(lockTable),
+    values: { values, replica },
+    canReachLocks() {
+      if (!probe || performance.now() - probe.at > SECOND) probe = { at: performance.now(), result: ask() }
+      return probe.result
+    },
+    close: () => values.close().finally(leaveLocks),
+  }
+}

@@ -1,0 +1,130 @@
+import type { Backend, PurgeResult } from '../../backend/ports.ts'
+import type { PurgeOptions } from '../../cache/purging/purge-request.ts'
+import type { Config, Loading } from '../../config/load.ts'
+import { type Stamps, stampOf } from '../../config/stamps.ts'
+import { createGateway, type Gateway, type Internals, internalsOf } from '../../gateway/create-gateway.ts'
+import type { Dispatch } from '../../gateway/inbound.ts'
+import type { GatewayOptions } from '../../gateway/options.ts'
+import type { Insight } from '../../insight/insight.ts'
+import type { Certificate } from '../../runtimes/listening.ts'
+import { type ErrorHook, ForeshoreError } from '../../support/errors.ts'
+import { SECOND } from '../../support/units.ts'
+import { notice } from './notice.ts'
+import { onChange } from './watch.ts'
+
+/** A config's code may wait for ever, and later reloads wait for it. */
+const LOAD_DEADLINE = 10 * SECOND
+
+export interface Reloading {
+  readonly config: Config
+  readonly load: (loading: Loading) => Promise<Config>
+  readonly isWatched: boolean
+}
+
+/** A gateway that another can replace between two requests. The backend stays, and with it the cache. */
+export class LiveGateway {
+  readonly #backend: Backend
+  readonly #log: ErrorHook
+  readonly #insight: Insight
+  #gateway: Gateway
+  #internals: Internals
+  #reloads = Promise.resolve()
+  #stopWatching = () => {}
+  #stopListening = () => {}
+  #isClosed = false
+
+  constructor(options: GatewayOptions, backend: Backend, log: ErrorHook, insight: Insight) {
+    this.#insight = insight
+    this.#backend = backend
+    this.#log = log
+    this.#gateway = this.#create(options)
+    this.#internals = internalsOf(this.#gateway) as Internals
+  }
+
+  get internals(): Internals {
+    return this.#internals
+  }
+
+  readonly dispatch: Dispatch = (request, client) => this.#internals.dispatch(request, client)
+  readonly purge = (purge: PurgeOptions): Promise<PurgeResult> => this.#gateway.purge(purge)
+
+  /** Reloads on SIGHUP, and if asked when a file changes. */
+  follow(reloading: Reloading, setCertificate: (certificate: Certificate) => void): void {
+    let inUse = reloading.config.stamps
+    const reload = () => {
+      this.#reloads = this.#reloads.then(async () => {
+        this.#stopWatching()
+        const before = [...inUse.keys()].map((file) => [file, stampOf(file)] as const)
+        const stamps: Stamps = new Map()
+        const config = await this.#reload(reloading, stamps)
+        if (config?.tls) setCertificate(config.tls)
+        if (config) inUse = stamps
+        // What mends a failure may be in a file that only the old config names, or only the new.
+        watch(config ? stamps : new Map([...before, ...stamps]))
+      })
+    }
+    const watch = (stamps: Stamps) => {
+      if (reloading.isWatched && !this.#isClosed) this.#stopWatching = onChange(stamps, reload)
+    }
+    watch(inUse)
+    process.on('SIGHUP', reload)
+    this.#stopListening = () => process.off('SIGHUP', reload)
+  }
+
+  async close(): Promise<void> {
+    this.#isClosed = true
+    this.#stopWatching()
+    this.#stopListening()
+    await this.#gateway.close()
+  }
+
+  #create(options: GatewayOptions, replaced?: Internals): Gateway {
+    const onError: ErrorHook = (error) => {
+      this.#log(error)
+      return options.onError?.(error)
+    }
+    const gateway = createGateway({ ...options, backend: this.#backend, onError })
+    const internals = internalsOf(gateway) as Internals
+    this.#insight.watch(internals)
+    internals.start(replaced)
+    return gateway
+  }
+
+  #load({ config: { file }, load }: Reloading, stamps: Stamps): Promise<Config> {
+    const running = this.#backend
+    const loading = load({ running, stamps }).then(async (config) => {
+      if (!config.backend || config.backend === running) return config
+      // To go on would leave its code on one backend, and the gateway on another.
+      await config.backend.close()
+      throw new ForeshoreError('invalid-options', `${file} makes a different backend, and that needs a restart`)
+    })
+    return new Promise((resolve, reject) => {
+      const message = `${file} did not finish loading in ${LOAD_DEADLINE / SECOND} seconds`
+      const late = () => reject(new ForeshoreError('invalid-options', message))
+      loading.then(resolve, reject).finally(running.clock.after(LOAD_DEADLINE, late, { background: true }))
+    })
+  }
+
+  async #reload(reloading: Reloading, stamps: Stamps): Promise<Config | undefined> {
+    const { config: first } = reloading
+    const stamp = () => new Date().toISOString()
+    try {
+      const config = await this.#load(reloading, stamps)
+      if (this.#isClosed) return undefined
+      const old = this.#internals
+      this.#gateway = this.#create(config.gateway, old)
+      this.#internals = internalsOf(this.#gateway) as Internals
+      await old.retire()
+      const fixedPart = ({ flags, isInMemory, backend, tls }: Config) =>
+        JSON.stringify([flags, isInMemory, !backend, !tls])
+      const caveat =
+        fixedPart(config) === fixedPart(first) ? '' : '; its addresses and backend change only at a restart'
+      notice(config.gateway, `${stamp()} Reloaded ${config.file}${caveat}`)
+      return config
+    } catch (error) {
+      const reason = error instanceof ForeshoreError ? error.message : `${first.file} could not be loaded`
+      console.error(`${stamp()} Not reloaded, and the old config goes on: ${reason}`)
+      return undefined
+    }
+  }
+}

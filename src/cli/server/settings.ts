@@ -1,0 +1,130 @@
+// The flags of a server, checked before anything is started or written.
+
+import { DEFAULT_DATA_DIR } from '../../backend/local/directory.ts'
+import { diskSize, local } from '../../backend/local/index.ts'
+import { memory } from '../../backend/memory/index.ts'
+import { memorySize, whenCutOff } from '../../backend/options.ts'
+import type { Backend } from '../../backend/ports.ts'
+import { redisUrl } from '../../backend/redis/address.ts'
+import { isListenHost } from '../../config/listen-host.ts'
+import type { Wanted } from '../../insight/insight.ts'
+import { check, port, shown, size, wholeNumber } from '../../support/schema.ts'
+import { type Flags, usageError } from '../command.ts'
+import { DEFAULT_ADMIN_PORT, tokenFromEnvironment } from '../data-dir.ts'
+import { ETCD_FLAGS, ETCD_FLAGS_HELP, etcdFrom } from '../etcd-flags.ts'
+import { RUNTIME } from '../runtime.ts'
+
+export const SERVER_FLAGS = {
+  host: 'text',
+  port: 'text',
+  'admin-port': 'text',
+  'data-dir': 'text',
+  'no-disk': 'switch',
+  'memory-size': 'text',
+  'no-metrics': 'switch',
+  'no-advice': 'switch',
+} as const
+
+export const SERVER_FLAGS_HELP = `  --host ADDRESS         Address to listen on (default 127.0.0.1)
+  --port N               Port to listen on; 0 picks a free one (default 8787)
+  --admin-port N         Port of the admin API, always on 127.0.0.1 (default ${DEFAULT_ADMIN_PORT})
+  --data-dir DIR         Where its files are kept (default ${DEFAULT_DATA_DIR})
+  --no-disk              Write nothing; the admin API then needs FORESHORE_ADMIN_TOKEN
+  --memory-size SIZE     Bound on the cache in memory (default 256MB)
+  --no-metrics           Count nothing for /metrics, /stats and the dashboard
+  --no-advice            Do not watch the traffic for advice`
+
+export const BACKEND_FLAGS = {
+  'disk-size': 'text',
+  'max-object-size': 'text',
+  redis: 'text',
+  workers: 'text',
+  'when-cut-off': 'text',
+  ...ETCD_FLAGS,
+} as const
+
+export const BACKEND_FLAGS_HELP = `  --disk-size SIZE       Bound on the cache on disk (default 2GB)
+  --max-object-size SIZE The largest body to keep on disk (default 512MB)
+  --workers N            Processes that share the port, the cache and --memory-size; Node only (default 1)
+  --redis URL            Share the cache with a fleet, in place of the disk; or set FORESHORE_REDIS_URL
+  --when-cut-off WHAT    While purges cannot be heard of: serve, or revalidate every request (default serve)
+${ETCD_FLAGS_HELP}`
+
+export interface Settings {
+  readonly host: string | undefined
+  readonly port: number
+  readonly adminPort: number
+  readonly directory: string | undefined
+  readonly givenToken: string | undefined
+  readonly lockToken: string | undefined
+  readonly workers: number
+  readonly wanted: Wanted
+  /** For each process. */
+  readonly memorySize: number
+  readonly openBackend: () => Promise<Backend>
+  /** Present if locks are not on the same backend. */
+  readonly openLockBackend?: (() => Promise<Backend>) | undefined
+  readonly locksAre: 'in memory only' | 'on disk' | 'in Redis' | 'in etcd'
+}
+
+/** With a backend in memory, and one process. */
+export function serverSettings(flags: Flags<typeof SERVER_FLAGS>): Settings {
+  const { host } = flags
+  if (flags['no-disk'] && flags['data-dir']) throw usageError('Give --data-dir or --no-disk, not both')
+  if (host !== undefined && !isListenHost(host)) {
+    throw usageError(`--host: ${shown(host)} is not an address; write one such as 0.0.0.0, and the port in --port`)
+  }
+  const inMemory = check(memorySize, flags['memory-size'] ?? '256MB', { root: '--memory-size' })
+  return {
+    host,
+    port: check(port, flags.port ?? 8787, { root: '--port' }),
+    adminPort: check(port, flags['admin-port'] ?? DEFAULT_ADMIN_PORT, { root: '--admin-port' }),
+    directory: flags['no-disk'] ? undefined : (flags['data-dir'] ?? DEFAULT_DATA_DIR),
+    givenToken: tokenFromEnvironment('FORESHORE_ADMIN_TOKEN'),
+    lockToken: tokenFromEnvironment('FORESHORE_LOCK_TOKEN'),
+    locksAre: 'in memory only',
+    workers: 1,
+    wanted: { metrics: !flags['no-metrics'], advice: !flags['no-advice'] },
+    memorySize: inMemory,
+    openBackend: async () => memory({ size: inMemory }),
+  }
+}
+
+export function withBackend(settings: Settings, flags: Flags<typeof BACKEND_FLAGS>): Settings {
+  const openLockBackend = etcdFrom(flags)
+  return { ...withTiers(settings, flags), ...(openLockBackend && { openLockBackend, locksAre: 'in etcd' }) }
+}
+
+function withTiers(settings: Settings, flags: Flags<typeof BACKEND_FLAGS>): Settings {
+  const { directory: dataDir } = settings
+  const url = flags.redis ?? (process.env.FORESHORE_REDIS_URL || undefined)
+  const workers = check(wholeNumber(1, 64), flags.workers ?? 1, { root: '--workers' })
+  if (workers > 1 && RUNTIME !== 'Node') {
+    const fix = 'run this with node, or start one foreshore for each port with the same --data-dir or --redis'
+    throw usageError(`--workers needs Node, and this is ${RUNTIME}; ${fix}`)
+  }
+  const fleet = {
+    memorySize: check(memorySize, Math.floor(settings.memorySize / workers), { root: '--memory-size for each worker' }),
+    whenCutOff: check(whenCutOff, flags['when-cut-off'] ?? 'serve', { root: '--when-cut-off' }),
+  }
+  const shared = { ...settings, workers, memorySize: fleet.memorySize }
+  const diskFlag = (['disk-size', 'max-object-size'] as const).find((name) => flags[name] !== undefined)
+  if (diskFlag && (url || !dataDir))
+    throw usageError(`With ${url ? 'Redis' : '--no-disk'} there is no disk tier for --${diskFlag} to bound`)
+
+  if (url !== undefined) {
+    check(redisUrl, url, { root: flags.redis ? '--redis' : 'FORESHORE_REDIS_URL' })
+    const openBackend = async () => (await import('../../backend/redis/index.ts')).redis({ url, ...fleet })
+    return { ...shared, locksAre: 'in Redis', openBackend }
+  }
+  if (dataDir === undefined) {
+    if (workers > 1)
+      throw usageError('Workers share their cache and values through the disk or Redis; drop --no-disk, or add --redis')
+    return settings
+  }
+  const disk = {
+    diskSize: check(diskSize, flags['disk-size'] ?? '2GB', { root: '--disk-size' }),
+    maxObjectSize: check(size, flags['max-object-size'] ?? '512MB', { root: '--max-object-size' }),
+  }
+  return { ...shared, locksAre: 'on disk', openBackend: async () => local({ dataDir, ...disk, ...fleet }) }
+}
