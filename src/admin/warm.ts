@@ -11,7 +11,6 @@ import { ForeshoreError } from '../support/errors.ts'
 import { check, listOf, options, parsedBy, secret, wholeNumber } from '../support/schema.ts'
 import { MINUTE } from '../support/units.ts'
 import { MAX_DOCUMENT, textOf, unreadable } from './document.ts'
-import { parseSitemap } from './sitemap.ts'
 
 const MAX_URLS = 500_000
 const MAX_SITEMAPS = 1000
@@ -111,6 +110,8 @@ export class Warming {
     // A set is also walked over what is added to it meanwhile, and takes no sitemap twice.
     const sitemaps = new Set(this.#request.sitemaps)
     for (const sitemap of sitemaps) {
+      // The XML parser would add a tenth to every start.
+      const { parseSitemap } = await import('./sitemap.ts')
       try {
         const listing = parseSitemap(await textOf(await this.#download(sitemap)))
         if (addresses.size + listing.urls.length > MAX_URLS) throw unreadable(`it takes the run past ${MAX_URLS} URLs`)

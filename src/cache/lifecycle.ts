@@ -8,7 +8,7 @@
 //   standIn     answer with a stale entry when the origin is in trouble
 
 import type { LogView } from '../backend/ports.ts'
-import { type CacheStatus, type Forward, formatCacheStatus, withCacheStatus } from '../http/cache-status.ts'
+import { type CacheStatus, type Forward, statusFields, withCacheStatus } from '../http/cache-status.ts'
 import { hasOriginOnlyCondition, isNarrowed, validatorsOf } from '../http/conditional.ts'
 import { getField, withoutFields } from '../http/fields.ts'
 import { asksForWebSocket, type HttpRequest, isRetrieval, type Reply } from '../http/message.ts'
@@ -212,9 +212,8 @@ function renewedForOne(request: HttpRequest, reply: Reply, status: CacheStatus, 
     validators: validatorsOf(reply.fields, now),
     encodings: [],
   }
-  const extra = ['Cache-Status', formatCacheStatus(status), 'X-Cache', status.outcome]
   return tailor(whole, request, {
-    extra,
+    extra: statusFields(status),
     now,
     stream: isStream(reply.body) ? reply.body : undefined,
     cacheStatus: status,

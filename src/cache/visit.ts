@@ -2,7 +2,7 @@ import { pathOf } from '../http/address.ts'
 import { type RequestDirectives, requestDirectives } from '../http/cache-control.ts'
 import { type Fields, getField, hasField, trimSpace, withField, withoutFields } from '../http/fields.ts'
 import { type HttpRequest, isRetrieval } from '../http/message.ts'
-import type { Audience } from '../http/storability.ts'
+import { ANONYMOUS } from '../http/storability.ts'
 import { sha256 } from '../support/digest.ts'
 import { ForeshoreError } from '../support/errors.ts'
 import type { Engine } from './engine.ts'
@@ -36,7 +36,6 @@ export interface SlowParts {
 
 const NO_WISHES: RequestDirectives = {}
 const NO_PARTS: SlowParts = {}
-const ANONYMOUS: Audience = { authorized: false, cookies: false, perUser: false }
 
 export function needsSlowParts({ engine: { rules }, request }: Passage): boolean {
   return typeof rules.key === 'function' || typeof rules.perUser === 'function' || !isRetrieval(request.method)

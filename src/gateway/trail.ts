@@ -203,6 +203,7 @@ const fetched = (observer: Observer, fetch: UpstreamFetch) => observer.fetched?.
 
 /** A reply that has been a Response has only its fields to say why it never reached the cache. */
 function statusIn({ fields }: Reply): CacheStatus {
-  const detail = /Foreshore;[^,]* detail=([a-z-]{1,32})$/.exec(getField(fields, 'cache-status') ?? '')?.[1]
+  const nearest = getField(fields, 'cache-status')?.split(',').at(-1)
+  const detail = nearest && /^ ?Foreshore;.* detail=([a-z-]{1,32})$/.exec(nearest)?.[1]
   return detail ? { outcome: 'BYPASS', detail } : BY_POLICY
 }

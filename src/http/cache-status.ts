@@ -33,13 +33,16 @@ export function formatCacheStatus(status: CacheStatus, freshFor?: number): strin
   return `${member}; detail=${status.detail}`
 }
 
+export function statusFields(status: CacheStatus, freshFor?: number): Fields {
+  return ['Cache-Status', formatCacheStatus(status, freshFor), 'X-Cache', status.outcome]
+}
+
 /** Labels a reply that did not come from the cache. Earlier caches keep their Cache-Status, but X-Cache is ours. */
 export function withCacheStatus(reply: Reply, status: CacheStatus): Reply {
-  const own: Fields = ['Cache-Status', formatCacheStatus(status), 'X-Cache', status.outcome]
   const others = hasField(reply.fields, 'x-cache') ? withoutFields(reply.fields, 'x-cache') : reply.fields
   const { status: code, statusText, body, authenticated, whenStored, tunnel } = reply
   // Spelt out, since a spread that adds a member is slow.
-  const fields = others.concat(own)
+  const fields = others.concat(statusFields(status))
   return { status: code, statusText, fields, body, authenticated, whenStored, tunnel, cacheStatus: status }
 }
 

@@ -100,7 +100,7 @@ class Composition {
  * esi() // <esi:include src="/basket" alt="/basket/empty" onerror="continue"/>
  */
 export const esi: (options?: EsiOptions) => Policy = definePolicy('esi', schema, (settings) => async (c, next) => {
-  const { memo, request } = sceneOf(c)
+  const { memo, request, services } = sceneOf(c)
   if (memo.has(COMPOSING)) return next()
 
   async function rewrite(page: Reply): Promise<Reply> {
@@ -114,7 +114,8 @@ export const esi: (options?: EsiOptions) => Policy = definePolicy('esi', schema,
     const cookies = parts.flatMap((part) =>
       [...fieldLines(part)].filter(([name]) => name.toLowerCase() === 'set-cookie').flat(),
     )
-    return { ...page, fields: [...composedFields(page.fields, parts, Date.now()), ...cookies], body }
+    const now = services?.backend.clock.now() ?? Date.now()
+    return { ...page, fields: [...composedFields(page.fields, parts, now), ...cookies], body }
   }
   await setRequestFields(c, { [CAPABILITY[0]]: CAPABILITY[1] })
   await rewriteBody(c, next, { appliesTo: hasMarkup, rewrite })

@@ -1,6 +1,7 @@
 // What the listeners of Node, Bun and Deno have in common.
 
 import type { Dispatch } from '../gateway/inbound.ts'
+import type { HttpRequest } from '../http/message.ts'
 import { ForeshoreError, systemCode } from '../support/errors.ts'
 import { SECOND } from '../support/units.ts'
 
@@ -41,6 +42,17 @@ export interface Listener {
 export interface OwnListener extends Listener {
   /** For the connections from now on. */
   setCertificate(certificate: Certificate): void
+}
+
+/** What the exchanges of one listener share. */
+export interface Service {
+  readonly scheme: HttpRequest['scheme']
+  readonly dispatch: Dispatch
+  readonly report: (error: unknown) => void
+  /** How long a client may pause, in milliseconds. */
+  readonly stall: number
+  /** Each reply is to be the last on its connection. */
+  isDraining: boolean
 }
 
 export type Listen = (dispatch: Dispatch, options: ListenOptions) => Promise<OwnListener>

@@ -1,7 +1,7 @@
 import { readFileSync } from 'node:fs'
 import { join } from 'node:path'
 import { expect, onTestFinished, test } from 'vitest'
-import { launch } from '../support/command.js'
+import { launch, ONCE_WATCHED } from '../support/command.js'
 import { hasEtcd, startEtcd } from '../support/etcd.js'
 import { connected, startService, TOKENS } from '../support/lock-service.js'
 import { hasRedis, startRedis } from '../support/redis.js'
@@ -86,7 +86,7 @@ test('a command whose lock is lost is stopped, with its children', async () => {
 })
 
 test('a command does not outlive a foreshore that is killed', async () => {
-  const running = (await setUp()).lock([], STUBBORN)
+  const running = (await setUp()).lock([], `${ONCE_WATCHED} ${STUBBORN}`)
   await running.printed(/started/)
   expect((await running.stop()).stdout).toBe('started\n')
 })

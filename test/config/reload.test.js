@@ -4,6 +4,7 @@ import { expect, onTestFinished, test, vi } from 'vitest'
 import { LiveGateway } from '../../src/cli/server/live-gateway.ts'
 import { loadConfig } from '../../src/config/load.ts'
 import { memory } from '../../src/index.ts'
+import { Insight } from '../../src/insight/insight.ts'
 import { listen } from '../../src/runtimes/node/listener.ts'
 import { manualClock } from '../../src/testing/index.ts'
 import { plainFetch, read } from '../support/client.js'
@@ -27,7 +28,7 @@ async function watching(yaml, load = loadConfig) {
   const [file, clock, lines, errors] = [join(cwd, 'foreshore.yaml'), manualClock(), [], []]
   for (const name of ['log', 'error']) vi.spyOn(console, name).mockImplementation((line) => lines.push(line))
   const config = await loadConfig(file)
-  const live = new LiveGateway(config.gateway, memory({ clock }), (error) => errors.push(error))
+  const live = new LiveGateway(config.gateway, memory({ clock }), (error) => errors.push(error), new Insight({}, {}))
   live.follow({ config, load: (loading) => load(file, loading), isWatched: true }, () => {})
   const server = await listen(live.dispatch, { host: '127.0.0.1', port: 0, report: () => {} })
   onTestFinished(() => Promise.all([live.close(), server.close(), vi.restoreAllMocks()]))

@@ -49,7 +49,7 @@ describe('esi', () => {
     for (const { release } of held) release()
     expect(await first).toMatchObject({
       body: 'é1 23<!-- kept -->',
-      headers: { 'cache-control': expect.stringMatching(/^public, max-age=(10|9)$/) },
+      headers: { 'cache-control': 'public, max-age=10' },
     })
     clock.advance(4)
     const hit = await get('/a')

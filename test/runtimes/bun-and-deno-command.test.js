@@ -4,7 +4,7 @@ import { createServer } from 'node:https'
 import { join } from 'node:path'
 import { describe, expect, onTestFinished, test } from 'vitest'
 import { makeCertificate } from '../support/certificate.js'
-import { launch } from '../support/command.js'
+import { launch, ONCE_WATCHED } from '../support/command.js'
 import { temporaryDirectory } from '../support/directory.js'
 import { hasEtcd, startEtcd } from '../support/etcd.js'
 import { hasRedis, startRedis } from '../support/redis.js'
@@ -74,7 +74,7 @@ describe.each([BUN, DENO])('the command under $name', (runtime) => {
     expect((await other.get('/a')).headers['cache-status']).toMatch(/hit.*redis/)
 
     // Its output stays open for as long as the command lives.
-    const locking = run('lock', 'job', '--', 'sh', '-c', 'echo started; sleep 20; echo outlived')
+    const locking = run('lock', 'job', '--', 'sh', '-c', `${ONCE_WATCHED} echo started; sleep 20; echo outlived`)
     await locking.printed(/started/)
     expect((await locking.stop()).stdout).toBe('started\n')
   })

@@ -11,6 +11,9 @@ import { NODE } from './runtimes.js'
 const BIN = fileURLToPath(new URL('../../bin/foreshore.js', import.meta.url))
 const START_DEADLINE = 20_000
 
+/** The start of a script under `foreshore lock`. It ends once foreshore watches over it, as a signal passed back shows. */
+export const ONCE_WATCHED = `trap 'seen=1' HUP; kill -HUP $PPID; until [ "$seen" ]; do sleep 0.05; done;`
+
 export const FREE_PORTS = ['--port', '0', '--admin-port', '0']
 
 /**

@@ -1,4 +1,4 @@
-import { type CacheStatus, formatCacheStatus } from '../../http/cache-status.ts'
+import { type CacheStatus, statusFields } from '../../http/cache-status.ts'
 import { isNarrowed, isNotModified, notModifiedFields, passesIfRange } from '../../http/conditional.ts'
 import { formatHttpDate } from '../../http/date.ts'
 import { contentLength, type Fields, getField, withoutFields } from '../../http/fields.ts'
@@ -32,7 +32,7 @@ export function respond(visit: Visit, entry: Entry, delivery: Delivery): Reply {
   const added = ownFields ? [...ownFields] : ['Age', String(Math.max(0, Math.floor((now - bornAt) / SECOND)))]
   const extra =
     engine.rules.browserTtl === undefined ? added : [...withoutFields(added, 'age'), 'Date', formatHttpDate(now)]
-  extra.push('Cache-Status', formatCacheStatus(status, freshUntil - now), 'X-Cache', status.outcome)
+  extra.push(...statusFields(status, freshUntil - now))
   return tailor(entry, request, { extra, now, stream, cacheStatus: status })
 }
 

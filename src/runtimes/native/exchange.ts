@@ -1,14 +1,15 @@
 import type { Duplex } from 'node:stream'
 import { failureReply } from '../../cache/replies/failure.ts'
 import { headersOf, toResponse } from '../../cache/web/messages.ts'
-import type { Client, Dispatch } from '../../gateway/inbound.ts'
+import type { Client } from '../../gateway/inbound.ts'
 import { contentLength, withField } from '../../http/fields.ts'
-import type { HttpRequest, Reply } from '../../http/message.ts'
+import { letGo, type Reply } from '../../http/message.ts'
 import { type Problem, problemReply } from '../../http/problem.ts'
 import { allowsBody } from '../../http/status.ts'
 import { type ByteStream, discard, fromWebStream, isStream, prepend } from '../../support/bytes.ts'
 import { Cancellation } from '../../support/cancellation.ts'
 import { clientGone } from '../../support/errors.ts'
+import type { Service } from '../listening.ts'
 import { invalid, TOO_SLOW } from '../refusals.ts'
 import { sharedHeadOf } from '../shared-head.ts'
 import { download } from './download.ts'
@@ -16,16 +17,9 @@ import { type Head, readHead } from './read-request.ts'
 import type { Answer, Arrival } from './server.ts'
 import { handshakeOf, WebSocketRelay } from './websocket-relay.ts'
 
-export interface Service {
-  readonly scheme: HttpRequest['scheme']
-  readonly dispatch: Dispatch
-  readonly report: (error: unknown) => void
-  /** How long a client may pause, in milliseconds. */
-  readonly stall: number
+export interface NativeService extends Service {
   /** The exchanges that are not yet handed to the server whole. A hit in memory is never among them. */
   readonly open: Set<Exchange>
-  /** Each reply is to be the last on its connection. */
-  isDraining: boolean
 }
 
 const CUT_SHORT: Problem = { status: 503, code: 'closing', detail: 'The server closed before the reply was ready.' }
@@ -33,7 +27,7 @@ const CUT_SHORT: Problem = { status: 503, code: 'closing', detail: 'The server c
 /** One request and its reply. */
 export class Exchange {
   readonly #arrival: Arrival
-  readonly #service: Service
+  readonly #service: NativeService
   readonly #cancellation = new Cancellation()
   #upload: ByteStream | undefined
   /** Since when the client has owed more of its body, and since when it has taken none of the reply. */
@@ -42,7 +36,7 @@ export class Exchange {
   /** What a client that is still there is told of a cancellation. */
   #refusal = CUT_SHORT
 
-  constructor(arrival: Arrival, service: Service) {
+  constructor(arrival: Arrival, service: NativeService) {
     this.#arrival = arrival
     this.#service = service
   }
@@ -182,9 +176,4 @@ export class Exchange {
     if (this.#service.open.delete(this)) this.#arrival.setPatient?.(false)
     this.#upload?.cancel()
   }
-}
-
-function letGo({ body, tunnel }: Reply): void {
-  discard(body)
-  tunnel?.destroy()
 }

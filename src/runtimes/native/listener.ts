@@ -2,7 +2,7 @@ import { pause, systemClock, within } from '../../support/clock.ts'
 import { ForeshoreError, systemCode } from '../../support/errors.ts'
 import { SECOND } from '../../support/units.ts'
 import { type Certificate, type Listen, listenerUrl, listenFailed, TIMEOUTS } from '../listening.ts'
-import { Exchange, type Service } from './exchange.ts'
+import { Exchange, type NativeService } from './exchange.ts'
 import type { NativeServer, StartServer } from './server.ts'
 
 const POLL = 20
@@ -15,7 +15,7 @@ const REBIND_DEADLINE = SECOND
 export function listenerOn(startServer: StartServer): Listen {
   return async (dispatch, options) => {
     const { host, report, timeouts = TIMEOUTS } = options
-    const service: Service = {
+    const service: NativeService = {
       scheme: options.tls ? 'https' : 'http',
       dispatch,
       report,
@@ -89,7 +89,7 @@ export function listenerOn(startServer: StartServer): Listen {
 }
 
 /** One timer serves all the exchanges, since one for each chunk would cost more than sending it. */
-function sweep({ open, stall }: Service): () => void {
+function sweep({ open, stall }: NativeService): () => void {
   const look = () => {
     for (const exchange of open) exchange.cancelIfStalled(performance.now())
   }

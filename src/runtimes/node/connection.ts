@@ -2,15 +2,15 @@ import type { IncomingMessage, ServerResponse } from 'node:http'
 import type { Socket } from 'node:net'
 import type { Duplex } from 'node:stream'
 import { failureReply } from '../../cache/replies/failure.ts'
-import type { Client, Dispatch } from '../../gateway/inbound.ts'
+import type { Client } from '../../gateway/inbound.ts'
 import { withCacheStatus } from '../../http/cache-status.ts'
 import type { Fields } from '../../http/fields.ts'
-import type { HttpRequest, Reply } from '../../http/message.ts'
+import { type HttpRequest, letGo, type Reply } from '../../http/message.ts'
 import { type Problem, problemReply } from '../../http/problem.ts'
 import { discard, isStream } from '../../support/bytes.ts'
 import { Cancellation } from '../../support/cancellation.ts'
 import type { Pipe } from '../../support/pipe.ts'
-import { unmapped } from '../listening.ts'
+import { type Service, unmapped } from '../listening.ts'
 import { TOO_SLOW } from '../refusals.ts'
 import { readRequest } from './read-request.ts'
 import { join } from './tunnel.ts'
@@ -20,16 +20,6 @@ import { rawHead, writeHead, writeHeadOnce, writeStream } from './write-reply.ts
 const MAX_PIPELINED = 128
 /** How long a refused client has to read why, in milliseconds. */
 const LINGER = 2000
-
-export interface Service {
-  readonly scheme: HttpRequest['scheme']
-  readonly dispatch: Dispatch
-  readonly report: (error: unknown) => void
-  /** How long a client may pause, in milliseconds. */
-  readonly stall: number
-  /** Each reply is to be the last on its connection. */
-  isDraining: boolean
-}
 
 export function peerOf(socket: Socket): string | undefined {
   return unmapped(socket.remoteAddress)
@@ -161,8 +151,7 @@ export class Connection {
     const { outgoing, cancellation } = exchange
     const { body, tunnel } = reply
     if (cancellation.cancelled) {
-      discard(body)
-      tunnel?.destroy()
+      letGo(reply)
     } else if (tunnel) {
       this.#isTunnel = true
       join(this.#socket, tunnel as Duplex, reply)

@@ -27,8 +27,9 @@ import { Cancellation } from '../../support/cancellation.ts'
 import { clientGone, ForeshoreError } from '../../support/errors.ts'
 import { Pipe } from '../../support/pipe.ts'
 import { KB } from '../../support/units.ts'
+import type { Service } from '../listening.ts'
 import { invalid, MAX_FIELDS, NOT_A_PROXY, TOO_MANY_FIELDS, TOO_SLOW } from '../refusals.ts'
-import { peerOf, type Service } from './connection.ts'
+import { peerOf } from './connection.ts'
 
 const MAX_STREAMS = 128
 /** A body is written in pieces of this size, so that a session never counts all of a large one as its own memory. */

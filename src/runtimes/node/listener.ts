@@ -7,6 +7,7 @@ import { MAX_TARGET_LENGTH } from '../../http/address.ts'
 import { type Problem, URI_TOO_LONG } from '../../http/problem.ts'
 import { ForeshoreError } from '../../support/errors.ts'
 import { KB, SECOND } from '../../support/units.ts'
+import type { Service } from '../listening.ts'
 import {
   type Certificate,
   type ListenOptions,
@@ -16,7 +17,7 @@ import {
   TIMEOUTS,
 } from '../listening.ts'
 import { NOT_A_PROXY, TOO_MANY_FIELDS, TOO_SLOW } from '../refusals.ts'
-import { Connection, type Service } from './connection.ts'
+import { Connection } from './connection.ts'
 import { Http2Sessions } from './http2.ts'
 import { upgrade } from './upgrade.ts'
 
