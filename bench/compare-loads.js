@@ -1,10 +1,10 @@
 import { interleave, printTable, rateCells, ratioOf } from './compare.js'
-import { CONNECTIONS } from './rig.js'
+import { CONNECTIONS, WARM_UP } from './rig.js'
 
 /** `loads` give wrk's arguments. `comparisons` are a name, its base, and perhaps the least ratio between them. */
 export async function compareLoads(rig, origin, { title, loads, comparisons, areHits = true, rounds, seconds }) {
   const run = (name, time) => rig.load(loads[name][0], time, ...loads[name].slice(1))
-  for (const name of Object.keys(loads)) await run(name, 4)
+  for (const name of Object.keys(loads)) await run(name, WARM_UP)
   const results = await interleave(Object.keys(loads), rounds, async (name) => {
     const before = await origin.requestCount()
     const result = await run(name, seconds)

@@ -15,6 +15,8 @@ import { NODE } from '../test/support/runtimes.js'
 process.env.PATH += ':/usr/sbin'
 
 export const CONNECTIONS = 64
+/** In seconds. A compiler that shares the server's one core takes this long to settle. */
+export const WARM_UP = 6
 export const TOKEN = 'bench'
 
 function usableCores() {

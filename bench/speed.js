@@ -1,6 +1,6 @@
 import { BUN, NODE } from '../test/support/runtimes.js'
 import { interleave, median, printTable, rateCells, ratioOf } from './compare.js'
-import { CONNECTIONS } from './rig.js'
+import { CONNECTIONS, WARM_UP } from './rig.js'
 import { startServers } from './servers.js'
 
 const OURS = { 'Foreshore on Node': NODE, 'Foreshore on Bun': BUN }
@@ -63,7 +63,7 @@ export async function measureSpeed(rig, origin, { rounds, seconds }) {
     for (const server of servers) {
       const { byteLength } = await (await fetch(urls[server] + workload.path)).arrayBuffer()
       if (byteLength !== workload.size) throw new Error(`${server} sent ${byteLength} bytes for ${workload.path}`)
-      await rig.load(urls[server] + workload.path, 3)
+      await rig.load(urls[server] + workload.path, WARM_UP)
     }
     const results = await interleave(servers, rounds, (server) => measure(server, workload))
 

@@ -15,13 +15,18 @@ const ADDRESS = /@[^.]+\.(?!(png|jpe?g|webp|avif)$)[a-z]/i
  * address. The result shares no memory with the target.
  */
 export function shownPath(target: string): string {
+  return detached(maskedPath(target))
+}
+
+/** The same text, for use while the request lasts. */
+export function maskedPath(target: string): string {
   const whole = pathOf(target)
-  if (PLAIN.test(whole)) return detached(whole)
+  if (PLAIN.test(whole)) return whole
   const segments = whole.slice(0, 4 * MAX_LENGTH).split('/')
   // What is left of a token might not look like one.
   if (whole.length > 4 * MAX_LENGTH) segments[segments.length - 1] = '...'
   const path = segments.map((segment) => shownSegment(segment.split(';', 1)[0] as string)).join('/')
-  return detached(path.length > MAX_LENGTH ? `${path.slice(0, MAX_LENGTH)}...` : path)
+  return path.length > MAX_LENGTH ? `${path.slice(0, MAX_LENGTH)}...` : path
 }
 
 function shownSegment(segment: string): string {

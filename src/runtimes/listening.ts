@@ -63,7 +63,7 @@ export function listenerUrl({ tls, host }: ListenOptions, port: number): string 
 
 /** A socket that listens on IPv6 gives the address of an IPv4 client in that form. */
 export function unmapped(address: string | undefined): string | undefined {
-  return address?.replace(/^::ffff:(?=\d+\.)/, '')
+  return address?.startsWith('::ffff:') && address.includes('.') ? address.slice('::ffff:'.length) : address
 }
 
 export function listenFailed(options: ListenOptions, cause: unknown): ForeshoreError {

@@ -60,7 +60,7 @@ test('a busy gateway examines a sample of its fetches, and still tells their cos
   const advisor = new Advisor()
   advisor.watch(internalsOf(gateway))
   for (let n = 1; n <= 3000; n++) {
-    if (n > 2000 && n % 100 === 0) clock.advance('4ms')
+    if (n > 2000 && n % 100 === 0) clock.advance('20ms')
     await (await gateway.fetch(new Request('http://a.test/a'))).text()
   }
   expect(advisor.evidence().tallies).toMatchObject([{ cause: 'no-lifetime', same: 1999 + 10, requests: 2999 }])
@@ -102,7 +102,11 @@ describe('a body that is compared', () => {
   async function sampled(chunks, { fails = false } = {}) {
     const rest = [...chunks]
     const read = async () => rest.shift() ?? (fails ? Promise.reject(new Error('reset')) : undefined)
-    const sample = new BodySample({ status: 200, fields: [], body: { read, cancel() {} } }, 1, new Allowance(1))
+    const sample = new BodySample(
+      { status: 200, fields: [], body: { read, cancel() {} } },
+      1,
+      new Allowance({ perSecond: 1, burst: 8 }),
+    )
     const got = []
     const reading = (async () => {
       for (let chunk = await sample.reply.body.read(); chunk; chunk = await sample.reply.body.read()) got.push(chunk)
@@ -129,7 +133,7 @@ describe('a body that is compared', () => {
   })
 
   test('is paid for from an allowance that time refills', () => {
-    const allowance = new Allowance(2 ** 20)
+    const allowance = new Allowance({ perSecond: 2 ** 20, burst: 2 ** 23 })
     allowance.spend(9 * 2 ** 20)
     expect([allowance.has(0), allowance.has(900), allowance.has(1100)]).toEqual([false, false, true])
   })

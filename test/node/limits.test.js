@@ -110,6 +110,18 @@ describe('slow clients', () => {
     expect((await connection.closed).length).toBeLessThan(15 << 20)
   })
 
+  test('one that does not read a hit that waited behind a miss is cut off', async () => {
+    const { origin, server, wire, send } = await startProxy({}, { stall: 200, drain: 60_000 })
+    origin.reply('/', { cc: 'max-age=60', body: Buffer.alloc(15 << 20) })
+    await until(async () => (await send('/', { headers: { host: 'shop.test' } })).detail === 'memory')
+    origin.reply('/first', { body: 'first' })
+    const connection = wire(head('GET /first') + head('GET /'))
+    await once(connection.socket, 'data').then(() => connection.socket.pause())
+    await server.close()
+    connection.socket.resume()
+    expect((await connection.closed).length).toBeLessThan(15 << 20)
+  })
+
   test('one that stops reading is cut off, and so is its origin, while one that waits on the origin is not', async () => {
     const { origin, wire } = await startProxy({}, { stall: 200 })
     const held = origin.hold('/slow', { body: 'at last' })

@@ -59,3 +59,25 @@ test("what a policy adds for one client is not in another's head", async () => {
     expect(await wire(head('GET /a', `Origin: ${site}`)).received(/tide$/)).toMatch(`Allow-Origin: ${site}\r\n`)
   }
 })
+
+test('small and large replies keep their bytes and their order, whether or not each waits for its turn', async () => {
+  const { origin, wire } = await startProxy({ backend: memory({ clock: manualClock() }) })
+  const sizes = [0, 1, 8192, 8193, 70_000]
+  for (const size of sizes) {
+    const reply = { headers: { 'X-Name': 'caf\xe9', 'Content-Length': size }, body: Buffer.alloc(size, '.') }
+    origin.reply(`/kept/${size}`, { ...reply, cc: 'max-age=60' })
+    origin.reply(`/passed/${size}`, { ...reply, cc: 'no-store' })
+  }
+  const request = fc.tuple(fc.constantFrom('GET', 'HEAD'), fc.constantFrom('kept', 'passed'), fc.constantFrom(...sizes))
+  await fc.assert(
+    fc.asyncProperty(fc.array(request, { minLength: 1, maxLength: 6 }), async (requests) => {
+      const heads = requests.map(([method, kind, size]) => head(`${method} /${kind}/${size}`))
+      const text = await wire(heads.join('') + head('OPTIONS *', 'Connection: close')).closed
+      const replies = text.split('HTTP/1.1 ').slice(1, -1)
+      expect(replies.map((reply) => [/X-Name: (.*)/.exec(reply)[1], reply.split('\r\n\r\n').slice(1)])).toEqual(
+        requests.map(([method, , size]) => ['caf\xe9', [method === 'GET' ? '.'.repeat(size) : '']]),
+      )
+    }),
+    { numRuns: 40 },
+  )
+})

@@ -10,7 +10,7 @@ import { encodingFor, respond } from './respond.ts'
 const MAX_HEADS = 512
 const FROM_MEMORY: CacheStatus = { outcome: 'HIT', detail: 'memory' }
 
-/** By the stored fields from which each was made. It holds no bodies, so it keeps no evicted entry alive. */
+/** By the stored fields from which each was made. It keeps no entry alive, and of bodies only a listener's copies of small ones. */
 const heads = new Map<Fields, SharedHead & { readonly from: number; readonly until: number; readonly terms: object }>()
 
 /** Answers from a fresh entry in memory. Whole replies share one head until its Age, ttl or Date would change. */

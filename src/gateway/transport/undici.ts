@@ -20,6 +20,9 @@ const POOL_OPTIONS = {
   maxHeaderSize: 64 * KB,
 }
 
+/** Node's `queueMicrotask` makes an async resource at each call. */
+const SETTLED = Promise.resolve()
+
 /** undici writes these itself, or refuses them. */
 function isSentAsGiven(name: string): boolean {
   return name !== 'host' && name !== 'expect' && name !== 'upgrade'
@@ -100,8 +103,9 @@ class Receiver implements PipeSource {
     }
     // None of these was asked for, and the field that names them does not travel on.
     const coding = getField(sent, 'transfer-encoding') ?? ''
-    if (/gzip|deflate|compress/i.test(coding)) throw new Error('The reply has a transfer coding other than chunked')
-    const statusText = /^[ -~]+$/.test(reason) ? reason : undefined
+    if (coding && /gzip|deflate|compress/i.test(coding))
+      throw new Error('The reply has a transfer coding other than chunked')
+    const statusText = reason === 'OK' || /^[ -~]+$/.test(reason) ? reason : undefined
     if (this.#method === 'HEAD' || !allowsBody(status)) {
       // A 205 is framed like any reply, so a length left on it would have the client wait for a body.
       const framed = status === 205 ? withField(fields, 'Content-Length', '0') : fields
@@ -113,7 +117,7 @@ class Receiver implements PipeSource {
     this.#resume = resume
     this.#endsWithConnection = !hasField(sent, 'content-length') && !/chunked$/i.test(coding)
     // By then the rest of this packet is parsed, and a small body can go on in one piece.
-    queueMicrotask(() => this.#resolve({ status, statusText, fields, body: pipe.asBody() }))
+    void SETTLED.then(() => this.#resolve({ status, statusText, fields, body: pipe.asBody() }))
     return true
   }
 

@@ -35,20 +35,18 @@ export class Origins {
     const transport = this.#transports.get(origin) ?? connect(origin)
     this.#transports.set(origin, transport)
     const basePath = basePathOf(address)
+    const via = this.#via
 
     const upstreamFor = (httpVersion: string): Upstream => ({
       address,
-      send: async (request, call) => {
+      send(request, call) {
         const hops = hopsLeft(request)
-        if (hops === 0) return lastHopReply(request)
+        if (hops === 0) return Promise.resolve(lastHopReply(request))
         const own = hops === undefined ? request.fields : withField(request.fields, 'Max-Forwards', String(hops - 1))
-        const fields = [...own, 'Via', `${httpVersion} ${this.#via.name}`, 'Surrogate-Capability', CAPABILITY]
-        const reply = await transport.send(
-          { ...request, target: basePath + request.target, fields },
-          call,
-          preserveHost ? request.host : undefined,
-        )
-        return { ...reply, fields: reply.fields.concat(VIA_ON_REPLIES) }
+        const fields = own.concat('Via', `${httpVersion} ${via.name}`, 'Surrogate-Capability', CAPABILITY)
+        const { scheme, host, method, body } = request
+        const sent = { scheme, host, target: basePath + request.target, method, fields, body }
+        return transport.send(sent, call, preserveHost ? host : undefined).then(withVia)
       },
     })
     const usual = upstreamFor('1.1')
@@ -67,12 +65,16 @@ export class Origins {
       call,
       host,
     )
-    return { ...reply, fields: reply.fields.concat(VIA_ON_REPLIES) }
+    return withVia(reply)
   }
 
   async close(): Promise<void> {
     await Promise.all([...this.#transports.values(), ...this.#visited.values()].map((transport) => transport.close()))
   }
+}
+
+function withVia(reply: Reply): Reply {
+  return { ...reply, fields: reply.fields.concat(VIA_ON_REPLIES) }
 }
 
 /** Where a request for `target` goes, at an origin whose URL may have a path of its own. */

@@ -27,9 +27,9 @@ export { adviceFrom } from './findings.ts'
 
 /** Findings are drawn from this period and the one before. */
 const PERIOD = 30 * MINUTE
-/** Each of these is a few milliseconds of work. */
-const FETCHES_PER_SECOND = 250
-const BYTES_PER_SECOND = MB
+/** Each rate is a few milliseconds of work in a second. A burst is what a quiet spell lets it do at once. */
+const FETCHES = { perSecond: 50, burst: 2000 }
+const BYTES = { perSecond: MB, burst: 8 * MB }
 
 class Period {
   readonly startedAt: number
@@ -45,8 +45,8 @@ class Period {
 export class Advisor implements Observer {
   /** The latest fetch of each request that is still in progress, if it was picked. */
   readonly #fetches = new WeakMap<Trail, Picked | Sighting>()
-  readonly #examinations = new Allowance(FETCHES_PER_SECOND)
-  readonly #reading = new Allowance(BYTES_PER_SECOND)
+  readonly #examinations = new Allowance(FETCHES)
+  readonly #reading = new Allowance(BYTES)
   /** The fetches since the last that was picked. */
   #passedOver = 0
   #routes = new Map<RouteView, RouteFacts>()

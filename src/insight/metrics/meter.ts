@@ -30,7 +30,7 @@ export class Meter implements Observer {
   readonly #countries = { requests: new Tally(COUNTRIES), hits: new Tally(COUNTRIES) }
   readonly #purgeLag = new Histogram()
   readonly #history: History
-  #last: { readonly route: RouteView; readonly meter: RouteMeter } | undefined
+  #last: { readonly name: string; readonly meter: RouteMeter } | undefined
 
   constructor(clock: Clock) {
     this.since = clock.now()
@@ -40,9 +40,14 @@ export class Meter implements Observer {
   }
 
   of({ name }: Pick<RouteView, 'name'>): RouteMeter {
+    if (name !== this.#last?.name) this.#last = { name, meter: this.#named(name) }
+    return this.#last.meter
+  }
+
+  #named(name: string): RouteMeter {
     const known = this.#routes.get(name)
     if (known) return known
-    if (this.#routes.size >= MAX_ROUTES && name !== OTHER) return this.of({ name: OTHER })
+    if (this.#routes.size >= MAX_ROUTES && name !== OTHER) return this.#named(OTHER)
     const meter = new RouteMeter()
     this.#routes.set(name, meter)
     return meter
@@ -50,8 +55,7 @@ export class Meter implements Observer {
 
   hit(route: RouteView, duration: number, bytes: number): void {
     const bucket = bucketOf(duration)
-    if (route !== this.#last?.route) this.#last = { route, meter: this.of(route) }
-    this.#last.meter.hit(duration, bucket, bytes)
+    this.of(route).hit(duration, bucket, bytes)
     this.#history.addRequest(true, duration, bucket)
   }
 

@@ -1,4 +1,4 @@
-import { shownPath } from '../../http/shown-path.ts'
+import { detached, maskedPath } from '../../http/shown-path.ts'
 import type { Clock } from '../../support/clock.ts'
 import { MINUTE } from '../../support/units.ts'
 import type { Miss } from './stats.ts'
@@ -24,10 +24,10 @@ export class TopMisses {
   add(route: string, reason: string, target: string): void {
     this.#keepUp()
     const counts = this.#current
-    const key = `${reason} ${shownPath(target)} ${route}`
+    const key = `${reason} ${maskedPath(target)} ${route}`
     const count = counts.get(key)
     if (count !== undefined || counts.size < COUNTERS) {
-      counts.set(key, (count ?? 0) + 1)
+      counts.set(count === undefined ? detached(key) : key, (count ?? 0) + 1)
       return
     }
     for (const [other, left] of counts) {

@@ -14,7 +14,8 @@ import { type Service, unmapped } from '../listening.ts'
 import { TOO_SLOW } from '../refusals.ts'
 import { readRequest } from './read-request.ts'
 import { join } from './tunnel.ts'
-import { rawHead, writeHead, writeHeadOnce, writeStream } from './write-reply.ts'
+import { rawHead, writeHead, writeStream } from './write-reply.ts'
+import { writeWhole } from './write-whole.ts'
 
 /** The most requests that one connection may have in progress, by pipelining. */
 const MAX_PIPELINED = 128
@@ -86,7 +87,7 @@ export class Connection {
   onSilence(): void {
     const socket = this.#socket
     if ([...this.#open].some(({ upload }) => upload?.starved)) this.refuse(TOO_SLOW)
-    else if (this.#open.size > 0 && socket.writableLength === 0) socket.setTimeout(this.#service.stall)
+    else if (this.#open.size > 0 && socket.writableLength === 0) this.#watchForStall()
     else socket.destroy()
   }
 
@@ -113,8 +114,9 @@ export class Connection {
       const reply = isRefused ? problemReply(request) : this.#dispatch(request, exchange)
       if (!(reply instanceof Promise)) this.#send(exchange, reply)
       else {
-        this.#watch(exchange)
-        reply.then((ready) => this.#send(exchange, ready)).catch((error) => this.#fail(exchange, error))
+        this.#open.add(exchange)
+        if (exchange.upload) this.#watchForStall()
+        void this.#sendWhenReady(exchange, reply)
       }
     } catch (error) {
       this.#fail(exchange, error)
@@ -147,6 +149,14 @@ export class Connection {
     return withCacheStatus({ status: 204, fields: [], body: null }, { outcome: 'BYPASS', detail: 'method' })
   }
 
+  async #sendWhenReady(exchange: Exchange, reply: Promise<Reply>): Promise<void> {
+    try {
+      this.#send(exchange, await reply)
+    } catch (error) {
+      this.#fail(exchange, error)
+    }
+  }
+
   #send(exchange: Exchange, reply: Reply): void {
     const { outgoing, cancellation } = exchange
     const { body, tunnel } = reply
@@ -158,9 +168,10 @@ export class Connection {
     } else {
       if (this.#service.isDraining) outgoing.shouldKeepAlive = false
       if (isStream(body)) cancellation.onCancel(() => body.cancel())
-      writeHeadOnce(outgoing, reply, this.#service)
       if (isStream(body) && outgoing.req.method !== 'HEAD') {
-        this.#watch(exchange)
+        writeHead(outgoing, reply)
+        this.#open.add(exchange)
+        this.#watchForStall()
         writeStream(outgoing, body, cancellation).then(
           () => this.#finish(exchange),
           (error) => this.#fail(exchange, error),
@@ -168,16 +179,16 @@ export class Connection {
         return
       }
       discard(body)
-      outgoing.end(body instanceof Uint8Array ? body : undefined)
-      if (this.#socket.writableLength > 0) this.#socket.setTimeout(this.#service.stall)
+      const isQueued = !outgoing.socket
+      writeWhole(outgoing, reply, body instanceof Uint8Array ? body : undefined, this.#service)
+      if (isQueued || this.#socket.writableLength > 0) this.#watchForStall()
     }
     this.#finish(exchange)
   }
 
-  /** A hit that the socket takes at once needs no timer, and setting one costs it several percent. */
-  #watch(exchange: Exchange): void {
-    if (this.#open.size === 0) this.#socket.setTimeout(this.#service.stall)
-    this.#open.add(exchange)
+  /** Only while the client owes something. A reply that the socket takes at once would pay several percent for the timer. */
+  #watchForStall(): void {
+    this.#socket.setTimeout(this.#service.stall)
   }
 
   #finish(exchange: Exchange): void {

@@ -3,30 +3,12 @@ import { type Fields, fieldLines, getField, hasField, withField } from '../../ht
 import type { Reply } from '../../http/message.ts'
 import { type ByteStream, NO_BYTES } from '../../support/bytes.ts'
 import type { Cancellation } from '../../support/cancellation.ts'
-import { sharedHeadOf } from '../shared-head.ts'
 
 export function writeHead(outgoing: ServerResponse, { status, statusText, fields }: Reply): void {
   // Node garbles bytes above 127 in a Content-Disposition that comes after Content-Length.
   const length = hasField(fields, 'content-disposition') ? getField(fields, 'content-length') : undefined
   const ordered = length === undefined ? fields : withField(fields, 'Content-Length', length)
   outgoing.writeHead(status, statusText || STATUS_CODES[status] || '', ordered as string[])
-}
-
-/**
- * Like `writeHead`, but Node checks and joins the fields of a shared head only once, which saves a tenth of a hit's time.
- * It keeps the result in `_header`. A version that does not will simply do the work each time.
- */
-export function writeHeadOnce(outgoing: ServerResponse & { _header?: unknown }, reply: Reply, listener: object): void {
-  // The text has Node's own Connection field.
-  const head = outgoing.shouldKeepAlive && outgoing.req.httpVersionMinor === 1 ? sharedHeadOf(reply) : undefined
-  if (head?.madeBy === listener) {
-    outgoing._header = head.made
-    return
-  }
-  writeHead(outgoing, reply)
-  if (!head || typeof outgoing._header !== 'string' || outgoing.chunkedEncoding) return
-  head.made = outgoing._header
-  head.madeBy = listener
 }
 
 /** Rejects if the body fails, or is not of its declared length. */

@@ -1,0 +1,61 @@
+// Node sends a reply as three corked writes, which costs a small one a third of its time. This sends it as one, by way of
+// two members that Node does not document. A version that lacks them gets the ordinary calls.
+
+import type { ServerResponse } from 'node:http'
+import type { Reply } from '../../http/message.ts'
+import { allowsBody } from '../../http/status.ts'
+import { KB } from '../../support/units.ts'
+import { sharedHeadOf } from '../shared-head.ts'
+import { writeHead } from './write-reply.ts'
+
+/** The largest body that is copied to sit behind its head. */
+const MAX_COPIED = 8 * KB
+
+interface Outgoing extends ServerResponse {
+  /** The head as text, once Node has checked and joined its fields. */
+  _header?: unknown
+  _headerSent?: unknown
+}
+
+/** What is kept of a shared head for the hits that follow. */
+interface Made {
+  readonly text: string
+  packet: { readonly body: Uint8Array; readonly bytes: Buffer } | undefined
+}
+
+/** Sends a reply whose body is all here. `listener` stands for the settings that Node puts in a head. */
+export function writeWhole(outgoing: Outgoing, reply: Reply, body: Uint8Array | undefined, listener: object): void {
+  const made = prepareHead(outgoing, reply, listener)
+  // A pipelined reply has no socket until its turn.
+  const { socket, req } = outgoing
+  const isSmall = body !== undefined && body.length <= MAX_COPIED && req.method !== 'HEAD' && allowsBody(reply.status)
+  if (!made || !isSmall || !socket?.writable || outgoing._headerSent !== false) {
+    outgoing.end(body)
+    return
+  }
+  if (made.packet?.body !== body) made.packet = { body, bytes: joined(made.text, body) }
+  outgoing._headerSent = true
+  socket.write(made.packet.bytes)
+  outgoing.end()
+}
+
+function prepareHead(outgoing: Outgoing, reply: Reply, listener: object): Made | undefined {
+  // The text has Node's own Connection field.
+  const head = outgoing.shouldKeepAlive && outgoing.req.httpVersionMinor === 1 ? sharedHeadOf(reply) : undefined
+  if (head?.madeBy === listener) {
+    outgoing._header = (head.made as Made).text
+    return head.made as Made
+  }
+  writeHead(outgoing, reply)
+  if (typeof outgoing._header !== 'string' || outgoing.chunkedEncoding) return undefined
+  const made = { text: outgoing._header, packet: undefined }
+  if (head) [head.made, head.madeBy] = [made, listener]
+  return made
+}
+
+function joined(head: string, body: Uint8Array): Buffer {
+  const bytes = Buffer.allocUnsafe(head.length + body.length)
+  bytes.write(head, 'latin1')
+  bytes.set(body, head.length)
+  return bytes
+}
