@@ -133,7 +133,11 @@ async function replyAfter(response: Response, { inner, cancellation }: Exchange)
   let reply = replyOf(response)
   if (inner?.reply.tunnel && reply.status === SWITCHING) return { ...inner.reply, fields: reply.fields }
   if (inner && response.body === inner.shownBody && !response.bodyUsed && !inner.reply.tunnel) {
-    reply = { ...reply, body: inner.reply.body }
+    const { body } = inner.reply
+    // Bytes past a length that a policy has written would be taken for the next reply.
+    const isMisstated = body instanceof Uint8Array && (contentLength(reply.fields) ?? body.length) !== body.length
+    const fields = isMisstated ? withField(reply.fields, 'Content-Length', String(body.length)) : reply.fields
+    reply = { ...reply, fields, body }
   } else {
     reply = await fromResponse(response)
     // The old body may be the source of the new one, even if nothing has begun to read it yet.

@@ -81,3 +81,30 @@ test('small and large replies keep their bytes and their order, whether or not e
     { numRuns: 40 },
   )
 })
+
+test('a client that waits for 100 Continue has its own connection closed, and no other', async () => {
+  const { origin, wire } = await startProxy({ backend: memory({ clock: manualClock() }) })
+  origin.reply('/a', PAGE)
+  await wire(head('GET /a')).received(/tide$/)
+  expect(await wire(head('GET /a', 'Expect: 100-continue')).closed).toMatch(/HIT.*Connection: close/s)
+  expect(await wire(head('GET /a')).received(/tide$/)).toMatch(/HIT.*Connection: keep-alive/s)
+})
+
+test.each([
+  ['a WebSocket handshake', head('GET /', 'Connection: Upgrade', 'Upgrade: websocket')],
+  ['a malformed request', `${head('GET /a')}nonsense\r\n\r\n`],
+])('%s that is pipelined behind a hit ends its connection, and answers no other request', async (_, rest) => {
+  const { origin, wire, errors } = await startProxy({ backend: memory({ clock: manualClock() }) })
+  origin.reply('/a', PAGE)
+  await wire(head('GET /a')).received(/tide$/)
+  expect((await wire(head('GET /a') + rest).closed).match(/HTTP\/1.1 \d+/g)).toEqual(['HTTP/1.1 200'])
+  expect(errors).toEqual([])
+})
+
+test('a length that a policy misstates is put right', async () => {
+  const misstating = (c, next) => next().then(() => c.header('Content-Length', '2'))
+  const { origin, send } = await startProxy({ policies: [misstating] })
+  origin.reply('/a', PAGE)
+  await send('/a')
+  expect(await send('/a')).toMatchObject({ cache: 'HIT', body: 'tide', headers: { 'content-length': '4' } })
+})

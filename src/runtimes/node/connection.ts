@@ -71,7 +71,12 @@ export class Connection {
   }
 
   get isIdle(): boolean {
-    return this.#open.size === 0 && this.#socket.writableLength === 0 && !this.#isTunnel
+    return this.#open.size === 0 && this.#socket.writableLength === 0 && !this.#isTunnel && !this.#hasReplyAttached
+  }
+
+  /** Node keeps a reply on its socket for a moment after its last byte, and those of pipelined hits wait behind it. */
+  get #hasReplyAttached(): boolean {
+    return Boolean((this.#socket as { _httpMessage?: unknown })._httpMessage)
   }
 
   get isTunnel(): boolean {
@@ -131,7 +136,8 @@ export class Connection {
     const canAnswer = [...this.#open].every(
       ({ upload, outgoing }) => upload && !outgoing.req.complete && !outgoing.headersSent,
     )
-    if (!socket.writable || socket.writableLength > 0 || !canAnswer) {
+    const isBehindHit = this.#open.size === 0 && this.#hasReplyAttached
+    if (!socket.writable || socket.writableLength > 0 || !canAnswer || isBehindHit) {
       socket.destroy()
       return
     }
@@ -207,6 +213,7 @@ export class Connection {
       const reply = failureReply(error)
       writeHead(outgoing, reply)
       outgoing.end(reply.body)
+      this.#watchForStall()
     } else if (exchange.httpVersion === '1.0' && !this.#socket.destroyed) {
       // To this client an orderly close would mean the end of the body.
       if (this.#service.scheme === 'https') this.#socket.destroy()

@@ -53,7 +53,14 @@ export async function listen(dispatch: Dispatch, options: ListenOptions): Promis
   for (const event of ['request', 'checkContinue', 'checkExpectation']) {
     server.on(event, (incoming, outgoing) => connections.get(incoming.socket)?.accept(incoming, outgoing))
   }
-  server.on('upgrade', (incoming, socket: Socket, rest) => upgrade(server, connections.get(socket), incoming, rest))
+  server.on('upgrade', (incoming, socket: Socket, rest) => {
+    try {
+      upgrade(server, connections.get(socket), incoming, rest)
+    } catch (error) {
+      socket.destroy()
+      report(error)
+    }
+  })
   server.on('connect', (_, socket: Socket) => {
     socket.on('error', () => socket.destroy())
     connections.get(socket)?.refuse(NOT_A_PROXY)

@@ -49,7 +49,8 @@ function prepareHead(outgoing: Outgoing, reply: Reply, listener: object): Made |
   writeHead(outgoing, reply)
   if (typeof outgoing._header !== 'string' || outgoing.chunkedEncoding) return undefined
   const made = { text: outgoing._header, packet: undefined }
-  if (head) [head.made, head.madeBy] = [made, listener]
+  // Node changes its mind about the connection when a client still waits for 100 Continue.
+  if (head && outgoing.shouldKeepAlive) [head.made, head.madeBy] = [made, listener]
   return made
 }
 
