@@ -101,10 +101,10 @@ export class Warming {
   /** It never rejects. */
   async run(): Promise<WarmReport> {
     const addresses = new Map<string, Address>()
-    const add = (url: string) => {
+    const add = (url: string, sitemap?: string) => {
       const address = this.#locate(url)
       if (address) addresses.set(urlOf(address), address)
-      else this.#fail(url, 'not a URL or a path', { isNew: true })
+      else this.#fail(url, `not a URL or a path${sitemap ? `, in ${sitemap}` : ''}`, { isNew: true })
     }
     for (const url of this.#request.urls) add(url)
     // A set is also walked over what is added to it meanwhile, and takes no sitemap twice.
@@ -118,7 +118,7 @@ export class Warming {
         if (sitemaps.size + listing.sitemaps.length > MAX_SITEMAPS)
           throw unreadable(`it takes the run past ${MAX_SITEMAPS} sitemaps`)
         if (listing.urls.length + listing.sitemaps.length === 0) throw unreadable('it is empty')
-        for (const url of listing.urls) add(url)
+        for (const url of listing.urls) add(url, sitemap)
         for (const child of listing.sitemaps) sitemaps.add(child)
       } catch (error) {
         this.#fail(sitemap, `sitemap: ${reasonOf(error)}`, { isNew: true })
@@ -160,7 +160,7 @@ export class Warming {
       const location =
         status >= 300 && status < 400 ? addressOf(getField(fields, 'location') ?? '', urlOf(address)) : undefined
       if (location && redirects < MAX_REDIRECTS) return this.#download(urlOf(location), redirects + 1)
-      if (status !== 200) throw unreadable(`status ${status}`)
+      if (status !== 200) throw refusal(status, fields)
       const bytes = await readUpTo(body, MAX_DOCUMENT)
       if (isStream(bytes)) throw unreadable('it is larger than 50 MB')
       return bytes
@@ -190,12 +190,16 @@ export class Warming {
   }
 }
 
+function refusal(status: number, fields: Reply['fields']): Error {
+  const detail = statusDetailIn(fields)
+  return unreadable(`status ${status}${status >= 500 && detail?.startsWith('origin-') ? ` (${detail})` : ''}`)
+}
+
 /** Reads a reply to its end, since only a whole body is stored, and gives its Vary. */
 async function consume({ status, fields, body, whenStored }: Reply): Promise<string | undefined> {
   const outcome = getField(fields, 'x-cache')
   const detail = statusDetailIn(fields)
-  if (status >= 400)
-    throw unreadable(`status ${status}${status >= 500 && detail?.startsWith('origin-') ? ` (${detail})` : ''}`)
+  if (status >= 400) throw refusal(status, fields)
   if (outcome === 'BYPASS') throw unreadable(`not stored (${detail})`)
   if (detail?.startsWith('stale-if')) throw unreadable('the origin failed, and a stale reply stood in')
   if (whenStored && isStream(body)) {

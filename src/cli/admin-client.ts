@@ -65,7 +65,9 @@ export async function adminToken(flags: Flags<typeof ADMIN_FLAGS>): Promise<stri
   const directory = flags['data-dir'] ?? (await usualDirectory())
   const token = tokenFromEnvironment('FORESHORE_ADMIN_TOKEN') ?? (await savedToken(directory))
   if (token) return token
-  const advice = 'run this where the gateway runs, give its --data-dir, or set FORESHORE_ADMIN_TOKEN'
+  const advice = (await savedAdminPort(directory))
+    ? 'its gateway takes one from FORESHORE_ADMIN_TOKEN, so set that here too'
+    : 'run this where the gateway runs, give its --data-dir, or set FORESHORE_ADMIN_TOKEN'
   throw new ForeshoreError('admin-token', `There is no admin token in ${directory}; ${advice}`)
 }
 

@@ -22,7 +22,9 @@ export function readText(file: string): string {
   try {
     bytes = readFileSync(file)
   } catch (cause) {
-    throw new ForeshoreError('invalid-options', `Cannot read ${file} (${systemCode(cause)})`, { cause })
+    const code = systemCode(cause)
+    const reason = code === 'ENOENT' ? ': there is no such file' : ` (${code})`
+    throw new ForeshoreError('invalid-options', `Cannot read ${file}${reason}`, { cause })
   }
   return decodeText(bytes, (problem) => configError(file, undefined, problem)).replace(/\r\n?/g, '\n')
 }

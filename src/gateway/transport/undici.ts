@@ -159,8 +159,18 @@ function decode(raw: Buffer[]): string[] {
   return raw.map((bytes) => trimSpace(bytes.toString('latin1')))
 }
 
+/** For codes that do not explain themselves. */
+const MEANINGS = new Map([
+  ['UND_ERR_SOCKET', 'it closed the connection'],
+  ['ERR_SSL_WRONG_VERSION_NUMBER', 'its URL says https, but that port does not speak TLS'],
+])
+
 function failureOf(error: Error): ForeshoreError {
   if (error instanceof ForeshoreError) return error
-  if (systemCode(error) !== 'UND_ERR_CONNECT_TIMEOUT') return originUnreachable(error)
-  return new ForeshoreError('origin-timeout', 'The origin did not accept a connection in time', { cause: error })
+  const code = systemCode(error) ?? ''
+  if (code === 'UND_ERR_CONNECT_TIMEOUT')
+    return new ForeshoreError('origin-timeout', 'The origin did not accept a connection in time', { cause: error })
+  const meaning = MEANINGS.get(code)
+  if (!meaning) return originUnreachable(error)
+  return new ForeshoreError('origin-unreachable', `The origin gave no reply (${code}): ${meaning}`, { cause: error })
 }
