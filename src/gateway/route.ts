@@ -2,7 +2,7 @@ import { createEngine } from '../cache/engine.ts'
 import { pass } from '../cache/fetching/pass.ts'
 import type { Upstream } from '../cache/fetching/upstream.ts'
 import { handle } from '../cache/lifecycle.ts'
-import { rulesSchema } from '../cache/options.ts'
+import { type Rules, rulesSchema } from '../cache/options.ts'
 import { urlOf } from '../http/address.ts'
 import { withoutCookies } from '../http/cookies.ts'
 import { keptPrivate } from '../http/downstream.ts'
@@ -13,7 +13,7 @@ import { check } from '../support/schema.ts'
 import { finishedWith } from './gates.ts'
 import { handlerNames, handlerUpstream } from './handler.ts'
 import type { Client } from './inbound.ts'
-import type { RouteSettings } from './options.ts'
+import { poolOf, type RouteSettings } from './options.ts'
 import type { Scene } from './policy.ts'
 import type { Serve } from './probe.ts'
 import type { Place } from './regions.ts'
@@ -50,7 +50,7 @@ export function behindPolicies(
   const { backend, report } = services
   const engine = createEngine({
     backend,
-    rules: typeof cache === 'boolean' ? check(rulesSchema, {}) : cache,
+    rules: rulesOf(route),
     upstreamName: JSON.stringify([
       host,
       path,
@@ -98,11 +98,18 @@ export function behindPolicies(
       scene ?? { request, memo: client.memo ?? new Map() },
       client.context?.get('geo'),
     )
-    return finishedWith(
-      send(request, withVariant(client, variant), pool.upstreamFor(tiers, client, trail ?? scene?.trail), scene, trail),
-      finish,
-    )
+    const upstream = pool.upstreamFor({ tiers, client, scene, trail: trail ?? scene?.trail })
+    return finishedWith(send(request, withVariant(client, variant), upstream, scene, trail), finish)
   }
+}
+
+function rulesOf(route: RouteSettings): Rules {
+  if (typeof route.cache === 'object') return route.cache
+  const rules = check(rulesSchema, {})
+  const pool = poolOf(route)
+  if (route.cache || pool?.timeout === undefined) return rules
+  // With no cache there is no `originTimeout` to raise, so it makes room for all the tries that the pool allows.
+  return { ...rules, originTimeout: rules.originTimeout + pool.timeout * (pool.retries + 1) }
 }
 
 function withVariant(client: Client, variant: string | undefined): Client {

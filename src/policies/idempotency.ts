@@ -104,7 +104,7 @@ export const idempotency: (options?: IdempotencyOptions) => Policy = definePolic
     const { status } = c.res
     // The error may be that of a policy further out, such as a timeout, while the reply is the origin's.
     const isPolicyReply = status < 500 && (c.error as HTTPException | undefined)?.status === status
-    const isRefused = status === 429 || status === 503 || isPolicyReply
+    const isRefused = !scene.wasRedirected && (status === 429 || status === 503 || isPolicyReply)
     if (isRefused || wasNeverSent(scene.failure)) return ledger.unclaim(key, ttl).catch(failed)
     if (userIn(c) !== user) return failed(new ForeshoreError('invalid-options', MISPLACED))
     const reply = await fromResponse(c.res)

@@ -170,6 +170,19 @@ describe('retries', () => {
     expect([(await sending).body, String(origins[1].requests()[0].body)]).toEqual(['1', 'bytes'])
   })
 
+  test('on a route with no cache, a try has all of its timeout and no more', async () => {
+    const { origins, send, clock } = await pooled(1, () => ({ timeout: '5m', retries: 0 }), { route: { cache: false } })
+    const after = async (delay) => {
+      const held = origins[0].hold('/report', { body: 'done' })
+      const sending = send('/report')
+      await held.arrived
+      clock.advance(delay)
+      held.release()
+      return (await sending).status
+    }
+    expect([await after('299s'), await after('300s')]).toEqual([200, 504])
+  })
+
   test('a POST is tried again only if it was never sent', async () => {
     const { origins, turns } = await pooled(2, () => ({ balance: 'failover' }))
     origins[0].reply('/n', { reset: true })
@@ -344,6 +357,14 @@ describe('followRedirects', () => {
     origins[0].reply('/pay', redirect(closed.url, { status: 303 }))
     const pay = () => send('/pay', { method: 'POST', body: 'x', headers: { 'idempotency-key': 'k' } })
     expect([(await pay()).status, (await pay()).status, origins[0].count()]).toEqual([502, 502, 1])
+  })
+
+  test.each([429, 503])('nor is one whose redirect leads to a %i', async (status) => {
+    const { origins, send } = await following({}, { route: { policies: [idempotency()] } })
+    origins[0].reply('/pay', redirect('/receipt', { status: 303 }))
+    origins[0].reply('/receipt', { status })
+    const pay = () => send('/pay', { method: 'POST', body: 'x', headers: { 'idempotency-key': 'k' } })
+    expect([(await pay()).status, (await pay()).status, origins[0].count('/pay')]).toEqual([status, status, 1])
   })
 
   test.each([

@@ -54,7 +54,7 @@ export interface UpstreamOptions {
   }
   /** After `failures` in a row (5) a target is left alone for `resetAfter` (`10s`), and then tried with one request. */
   circuitBreaker?: false | { failures?: number; resetAfter?: Duration }
-  /** How long each try may take to begin its reply. `originTimeout` bounds them all. */
+  /** How long each try may take to begin its reply. On a route that caches, `originTimeout` bounds them all. */
   timeout?: Duration
   /** More tries for a request that is safe to repeat. Default 1. */
   retries?: number

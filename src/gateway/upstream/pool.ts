@@ -10,6 +10,7 @@ import type { Clock } from '../../support/clock.ts'
 import { ForeshoreError, hasCode, sentBefore, wasNeverSent } from '../../support/errors.ts'
 import { KB } from '../../support/units.ts'
 import type { Client } from '../inbound.ts'
+import type { Scene } from '../policy.ts'
 import type { Trail } from '../trail.ts'
 import { Admission, RetryBudget } from './admission.ts'
 import { checkHealth } from './health-check.ts'
@@ -105,8 +106,8 @@ export class Pool {
     this.#stopChecks = []
   }
 
-  upstreamFor(tiers: Tiers, client: Client, trail?: Trail): Upstream {
-    return { address: this.#address, send: (request, call) => this.#send(request, call, { tiers, client, trail }) }
+  upstreamFor(way: Way): Upstream {
+    return { address: this.#address, send: (request, call) => this.#send(request, call, way) }
   }
 
   async #send(asked: HttpRequest, call: Call, way: Way): Promise<Reply> {
@@ -223,15 +224,17 @@ export class Pool {
   }
 
   async #follow({ settings: { url } }: Member, answered: Answered): Promise<Reply> {
-    const { request, reply, call, asked, client, tiers } = answered
+    const { request, reply, call, asked, client, tiers, scene } = answered
     if (this.#allowed.length === 0) return reply
     const { origins, clock, defaultTtl } = this.#surroundings
     const { preserveHost, strictRegions } = this.#settings
     const hasCredentials =
       client.authenticated === true || ['authorization', 'cookie'].some((name) => hasField(asked.fields, name))
     const sent = { ...request, ...addressAt(url, request.target) }
-    const send = (next: HttpRequest, nextCall: Call) =>
-      origins.sendTo(next, nextCall, preserveHost && isSameOrigin(next, url) ? asked.host : undefined)
+    const send = (next: HttpRequest, nextCall: Call) => {
+      if (scene) scene.wasRedirected = true
+      return origins.sendTo(next, nextCall, preserveHost && isSameOrigin(next, url) ? asked.host : undefined)
+    }
     const inside = tiers.flat()
     const outside = strictRegions ? [...this.stable, ...this.canaries].filter((each) => !inside.includes(each)) : []
     const mayGoTo = (next: Address) =>
@@ -250,6 +253,7 @@ interface Try {
 interface Way {
   readonly tiers: Tiers
   readonly client: Client
+  readonly scene?: Scene | undefined
   readonly trail?: Trail | undefined
 }
 
