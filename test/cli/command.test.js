@@ -169,7 +169,9 @@ describe('serve', () => {
     await origin.stop()
     for (let i = 0; i < 5; i++) expect((await get(`/reset?token=hunter${i}`)).status).toBe(502)
     signal('SIGTERM')
-    expect((await exited).stderr).toMatch(/^\S+ origin-unreachable: The origin gave no reply \(ECONNREFUSED\)\n$/)
+    expect((await exited).stderr.replace(/^\S+ /, '')).toBe(
+      `origin-unreachable: The origin http://localhost:${new URL(origin.url).port} gave no reply (ECONNREFUSED)\n`,
+    )
   })
 
   test('an HTTPS origin is used only if its certificate is trusted', async () => {

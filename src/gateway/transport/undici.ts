@@ -5,7 +5,7 @@ import { endToEndFields, filterFields, getField, hasField, trimSpace, withField 
 import type { HttpRequest, Reply } from '../../http/message.ts'
 import { allowsBody } from '../../http/status.ts'
 import { incompleteBody, isStream, iterate } from '../../support/bytes.ts'
-import { clientGone, ForeshoreError, hasCode, originUnreachable, systemCode } from '../../support/errors.ts'
+import { clientGone, ForeshoreError, hasCode, systemCode } from '../../support/errors.ts'
 import { Pipe, type PipeSource } from '../../support/pipe.ts'
 import { KB, MINUTE, SECOND } from '../../support/units.ts'
 import { currentSocketFailure, watchingSockets } from './socket-faults.ts'
@@ -43,16 +43,24 @@ export function connect(origin: string): Transport {
   })
   return {
     send: (request, call, host) =>
-      pool ? send(pool, request, call, host) : loading.then((ready) => send(ready, request, call, host)),
+      pool
+        ? send(pool, request, { call, origin, host })
+        : loading.then((ready) => send(ready, request, { call, origin, host })),
     close: async () => (await loading).destroy(),
   }
+}
+
+interface Sending {
+  readonly call: Call
+  readonly origin: string
+  /** For the Host field, in place of the origin's own. */
+  readonly host: string | undefined
 }
 
 function send(
   pool: Pool,
   { method, target, fields, body }: HttpRequest,
-  call: Call,
-  host: string | undefined,
+  { call, origin, host }: Sending,
 ): Promise<Reply> {
   return new Promise((resolve, reject) => {
     const headers = filterFields(fields, isSentAsGiven)
@@ -66,7 +74,8 @@ function send(
       body: isStream(body) ? iterate(body) : body,
       upgrade: getField(fields, 'upgrade'),
     }
-    pool.dispatch(options as Dispatcher.DispatchOptions, new Receiver(method, call, resolve, reject))
+    const fail = (error: Error) => reject(failureOf(error, origin))
+    pool.dispatch(options as Dispatcher.DispatchOptions, new Receiver(method, call, resolve, fail))
   })
 }
 
@@ -75,14 +84,14 @@ class Receiver implements PipeSource {
   readonly #method: string
   readonly #call: Call
   readonly #resolve: (reply: Reply) => void
-  readonly #reject: (error: unknown) => void
+  readonly #reject: (error: Error) => void
   #abort: ((error: Error) => void) | undefined
   #resume: (() => void) | undefined
   #pipe: Pipe | undefined
   #endsWithConnection = false
   #isOver = false
 
-  constructor(method: string, call: Call, resolve: (reply: Reply) => void, reject: (error: unknown) => void) {
+  constructor(method: string, call: Call, resolve: (reply: Reply) => void, reject: (error: Error) => void) {
     this.#method = method
     this.#call = call
     this.#resolve = resolve
@@ -141,7 +150,7 @@ class Receiver implements PipeSource {
 
   onError(error: Error): void {
     this.#isOver = true
-    if (!this.#pipe) this.#reject(failureOf(error))
+    if (!this.#pipe) this.#reject(error)
     else this.#pipe.fail(hasCode(error, 'client-gone') ? error : incompleteBody('the origin broke off', error))
   }
 
@@ -165,12 +174,12 @@ const MEANINGS = new Map([
   ['ERR_SSL_WRONG_VERSION_NUMBER', 'its URL says https, but that port does not speak TLS'],
 ])
 
-function failureOf(error: Error): ForeshoreError {
-  if (error instanceof ForeshoreError) return error
-  const code = systemCode(error) ?? ''
+/** It names the origin, since a log has no other way to say which of several is down. Clients never see the message. */
+function failureOf(cause: Error, origin: string): ForeshoreError {
+  if (cause instanceof ForeshoreError) return cause
+  const code = systemCode(cause) ?? ''
   if (code === 'UND_ERR_CONNECT_TIMEOUT')
-    return new ForeshoreError('origin-timeout', 'The origin did not accept a connection in time', { cause: error })
-  const meaning = MEANINGS.get(code)
-  if (!meaning) return originUnreachable(error)
-  return new ForeshoreError('origin-unreachable', `The origin gave no reply (${code}): ${meaning}`, { cause: error })
+    return new ForeshoreError('origin-timeout', `The origin ${origin} did not accept a connection in time`, { cause })
+  const reason = `${code && ` (${code})`}${MEANINGS.has(code) ? `: ${MEANINGS.get(code)}` : ''}`
+  return new ForeshoreError('origin-unreachable', `The origin ${origin} gave no reply${reason}`, { cause })
 }

@@ -73,8 +73,8 @@ export class Origins {
   }
 }
 
-function withVia(reply: Reply): Reply {
-  return { ...reply, fields: reply.fields.concat(VIA_ON_REPLIES) }
+function withVia({ status, statusText, fields, body, tunnel }: Reply): Reply {
+  return { status, statusText, fields: fields.concat(VIA_ON_REPLIES), body, tunnel }
 }
 
 /** Where a request for `target` goes, at an origin whose URL may have a path of its own. */
