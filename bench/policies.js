@@ -5,6 +5,8 @@ import { startStoma } from './servers.js'
 
 const SITE = 'https://shop.example.com'
 const GUARDS = [{ cors: { origin: [SITE] } }, { rateLimit: { limit: 100_000_000, window: '1m' } }]
+/** The source of middleware that does nothing. */
+const IDLE = '(_, next) => next()'
 
 /** A thousand URLs however many routes there are, so that only the routes differ. */
 const AROUND_ROUTES = `
@@ -16,8 +18,8 @@ function request() n = (n + 1) % 1000; return wrk.format("GET", "/r" .. n % coun
 export async function measurePolicies(rig, origin, settings) {
   let configs = 0
   async function foreshore(config, ...flags) {
-    const file = join(rig.directory, `config-${configs++}.json`)
-    writeFileSync(file, JSON.stringify(config))
+    const file = join(rig.directory, `config-${configs++}.mjs`)
+    writeFileSync(file, `export default ${JSON.stringify(config).replace(`"${IDLE}"`, IDLE)}`)
     return (await rig.serve('--config', file, ...flags)).url
   }
   const guarded = (policies, ...flags) =>
@@ -30,7 +32,7 @@ export async function measurePolicies(rig, origin, settings) {
     'Foreshore, local()': await guarded(GUARDS),
     'Foreshore, memory()': await guarded(GUARDS, '--no-disk'),
     // Any other middleware in front takes the two off their short way.
-    'Foreshore, memory(), inside Hono': await guarded(['poweredBy', ...GUARDS], '--no-disk'),
+    'Foreshore, memory(), inside Hono': await guarded([IDLE, ...GUARDS], '--no-disk'),
   }
   for (const [name, url] of Object.entries(servers)) {
     const { headers } = await fetch(`${url}/1k`, { headers: { origin: SITE } })

@@ -10,7 +10,7 @@ import { MB } from '../support/units.ts'
 import { type Play, withGate } from './gates.ts'
 import { honoChain } from './hono-app.ts'
 import type { Client } from './inbound.ts'
-import { type Scene, sceneIn, setScene, traitsOf } from './policy.ts'
+import { allTraits, type Scene, sceneIn, setScene, traitsOf } from './policy.ts'
 import { Recording } from './recording.ts'
 import type { Inner } from './route.ts'
 
@@ -59,6 +59,7 @@ function inHono({ path, policies, inner, fail }: Guarded): Play {
       client.cancellation.onCancel(() => letGo(reply))
       const response = toResponse(reply.tunnel ? { ...reply, status: SWITCHING } : reply)
       exchange.inner = { reply, shownBody: response.body }
+      exchange.scene.ownResponse = response
       // If a policy has answered meanwhile, its fields describe that reply.
       setReply(c, response, c.finalized ? [] : takeEarlyFields(c))
       return response
@@ -71,6 +72,8 @@ function inHono({ path, policies, inner, fail }: Guarded): Play {
     },
   })
 
+  const removesFields = allTraits(policies).some((traits) => traits.removesFields)
+
   return async (scene) => {
     const { request, client } = scene
     const cancellation = new Cancellation()
@@ -82,7 +85,7 @@ function inHono({ path, policies, inner, fail }: Guarded): Play {
       const shown = toRequest({ ...request, body: recording ?? body }, signalOf(client.cancellation), client.cf)
       const shownFields = fieldsOf(shown.headers).join('\n')
       const exchange = { scene, shown, shownFields, recording, cancellation }
-      return await replyAfter(await run({ request: shown, client, state: exchange }), exchange)
+      return await replyAfter(await run({ request: shown, client, state: exchange }), exchange, removesFields)
     } catch (error) {
       cancellation.cancel()
       return fail(error)
@@ -119,20 +122,24 @@ async function requestAfter(
 function clientAfter(c: Context, sent: HttpRequest, { scene, cancellation }: Exchange): Client {
   const { request, client, isDetached } = scene
   const caller = callerIn(c)
-  return {
-    ...client,
-    ...caller,
+  // A spread that adds members is several times slower.
+  return Object.assign({}, client, caller, {
     cancellation: isDetached ? new Cancellation() : cancellation,
     authenticated: caller.authenticated || hasField(request.fields, 'authorization'),
     sentCookies: hasField(request.fields, 'cookie'),
     askedFor: sent.target === request.target && sent.host === request.host ? undefined : request,
-  }
+  })
 }
 
-async function replyAfter(response: Response, { inner, cancellation }: Exchange): Promise<Reply> {
+async function replyAfter(
+  response: Response,
+  { inner, cancellation }: Exchange,
+  removesFields: boolean,
+): Promise<Reply> {
   let reply = replyOf(response)
   if (inner?.reply.tunnel && reply.status === SWITCHING) return { ...inner.reply, fields: reply.fields }
-  if (inner && response.body === inner.shownBody && !response.bodyUsed && !inner.reply.tunnel) {
+  const isSameBody = inner && response.body === inner.shownBody && !response.bodyUsed && !inner.reply.tunnel
+  if (isSameBody) {
     const { body } = inner.reply
     // Bytes past a length that a policy has written would be taken for the next reply.
     const isMisstated = body instanceof Uint8Array && (contentLength(reply.fields) ?? body.length) !== body.length
@@ -148,7 +155,11 @@ async function replyAfter(response: Response, { inner, cancellation }: Exchange)
     const isOldLength = inner && contentLength(reply.fields) === contentLength(inner.reply.fields)
     if (isOldLength) reply = { ...reply, fields: withoutFields(reply.fields, 'content-length') }
   }
-  return hasField(reply.fields, 'x-cache') ? reply : withCacheStatus(reply, { outcome: 'BYPASS', detail: 'policy' })
+  // A label that a policy has taken off the cache's reply stays off.
+  const isFromInside = reply.status === inner?.reply.status && (isSameBody || removesFields)
+  return isFromInside || hasField(reply.fields, 'x-cache')
+    ? reply
+    : withCacheStatus(reply, { outcome: 'BYPASS', detail: 'policy' })
 }
 
 function endingWith(body: ByteStream, old: ReadableStream, cancellation: Cancellation): ByteStream {

@@ -22,6 +22,8 @@ export interface Scene {
   isDetached?: boolean
   /** The app will answer after the policies have finished, as in Next.js, so they never see its reply. */
   isReplyUnseen?: boolean
+  /** A Response that was made for this request alone, and whose fields can therefore be changed in place. */
+  ownResponse?: Response
   /** The reply is from where a redirect led, so its status says nothing of whether the origin acted on the request. */
   wasRedirected?: boolean
   /** Why the gateway answered in the origin's place. */

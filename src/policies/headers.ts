@@ -3,9 +3,9 @@ import * as v from 'valibot'
 import { addVariant } from '../cache/web/hono-context.ts'
 import { keptPrivate } from '../http/downstream.ts'
 import { fieldValue, fieldValues, settableName } from '../http/field-schemas.ts'
-import { withoutFields } from '../http/fields.ts'
 import { byKind, callback, mapOf, oneOrMore, options } from '../support/schema.ts'
 import { definePolicy, type Policy } from './kit/define.ts'
+import { replacingFields } from './kit/fixed-fields.ts'
 import { changeReply, setRequestFields } from './kit/messages.ts'
 
 type Computed = (c: Context) => string | undefined
@@ -31,6 +31,8 @@ const changes = v.optional(
 )
 const schema = options({ request: changes, response: changes })
 
+type Changes = NonNullable<v.InferOutput<typeof changes>>
+
 const valuesFor = (c: Context, set: NonNullable<FieldChanges['set']>) =>
   Object.entries(set).map(([name, value]) => [name, typeof value === 'function' ? value(c) : value] as const)
 
@@ -54,14 +56,20 @@ export const headers: (options: HeadersOptions) => Policy = definePolicy('header
     }
     await next()
     if (Object.values(request?.set ?? {}).some((value) => typeof value === 'function')) changeReply(c, keptPrivate)
-    if (!response) return
-    const values = valuesFor(c, response.set)
-    const replaced = [...response.remove, ...values.map(([name]) => name.toLowerCase())]
-    const added = [
-      ...values.flatMap(([name, value]) => (value === undefined ? [] : [name, value])),
-      ...Object.entries(response.append).flat(),
-    ]
-    changeReply(c, (fields) => [...withoutFields(fields, ...replaced), ...added])
+    if (response) changeReply(c, changing(response, valuesFor(c, response.set)))
   }
-  return { run, removesFields: !!response?.remove.length }
+  const values = Object.entries(response?.set ?? {})
+  const isFixed = response && !request && values.every((each): each is [string, string] => typeof each[1] === 'string')
+  const decision = isFixed ? { finish: changing(response, values) } : undefined
+  return { run, gate: decision && (() => decision), removesFields: !!response?.remove.length }
 })
+
+function changing({ remove, append }: Changes, values: readonly (readonly [string, string | undefined])[]) {
+  return replacingFields(
+    [...remove, ...values.map(([name]) => name.toLowerCase())],
+    [
+      ...values.flatMap(([name, value]) => (value === undefined ? [] : [name, value])),
+      ...Object.entries(append).flat(),
+    ],
+  )
+}

@@ -3,6 +3,7 @@ import * as v from 'valibot'
 import { fieldValue } from '../http/field-schemas.ts'
 import { byKind, options } from '../support/schema.ts'
 import { definePolicy, type Policy } from './kit/define.ts'
+import { withFixedFields } from './kit/fixed-fields.ts'
 
 const schema = byKind(fieldValue, {
   object: v.pipe(
@@ -20,5 +21,5 @@ const schema = byKind(fieldValue, {
 export const poweredBy: (options?: string | { serverName?: string }) => Policy = definePolicy(
   'poweredBy',
   schema,
-  (serverName) => honoPoweredBy({ serverName }),
+  (serverName) => withFixedFields(honoPoweredBy({ serverName })),
 )

@@ -10,6 +10,7 @@ import { replacing } from '../support/replacing.ts'
 import { byKind, flag, listOf, mapOf, oneOrMore, options, secret, text } from '../support/schema.ts'
 import { rewriteBody } from './kit/bodies.ts'
 import { definePolicy, type Policy } from './kit/define.ts'
+import { withFixedFields } from './kit/fixed-fields.ts'
 import { changeReply, setRequestFields } from './kit/messages.ts'
 import { once, sceneOf } from './kit/scene.ts'
 
@@ -95,7 +96,7 @@ export const secureHeaders: (options?: SecureHeadersOptions) => Policy = defineP
       )
     const chosen = [...Object.entries(plain), ...policies.map(([option, given]) => [option, given && forHono(given)])]
     const setFields = honoSecureHeaders(Object.fromEntries(chosen.filter(([, value]) => value !== undefined)))
-    if (!hasNonce) return setFields
+    if (!hasNonce) return withFixedFields(setFields, plain.removePoweredBy === false ? [] : ['x-powered-by'])
 
     // Made on first use, since Workers give no random values while a script loads.
     let placeholder = noncePlaceholder

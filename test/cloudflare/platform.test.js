@@ -22,7 +22,7 @@ test("however a Worker's own code makes an encoded reply, the bytes agree with t
     return how === 'copied' ? new Response(fetched.body, fetched) : new Response(fetched.body, { headers, encodeBody: 'manual' })
   }
   const [cache, app] = [createCache(), new Hono()]
-  const gateway = createGateway({ routes: [{ path: '/*', upstream: (c) => handler(c.req.raw), policies: [P.poweredBy()] }] })
+  const gateway = createGateway({ routes: [{ path: '/*', upstream: (c) => handler(c.req.raw), policies: [(_, next) => next(), P.poweredBy()] }] })
   app.mount('/wrap', cache.wrap(handler), { replaceRequest: false })
   app.mount('/gateway', gateway.fetch, { replaceRequest: false })
   app.get('/middleware/*', P.cors(), cache.middleware(), (c) => handler(c.req.raw))
@@ -49,7 +49,7 @@ test("however a Worker's own code makes an encoded reply, the bytes agree with t
 
 test('a request body keeps its length, for an origin and for R2', async () => {
   const source = `const save = async (c) => c.text((await env.R2.put('k', c.req.raw.body)).size)
-  export default createGateway({ policies: [P.poweredBy()], routes: [{ path: '/r2', upstream: save }, { path: '/*', upstream }] })`
+  export default createGateway({ policies: [(_, next) => next(), P.poweredBy()], routes: [{ path: '/r2', upstream: save }, { path: '/*', upstream }] })`
   const { origin, a } = await site({ a: { source, r2Buckets: ['R2'] } })
   origin.reply('/a', ({ headers }) => ({ body: `${headers['content-length']}` }))
   for (const path of ['/a', '/r2']) expect((await a.send(path, { method: 'PUT', body: 'hello' })).body).toBe('5')

@@ -109,13 +109,13 @@ const page = ({ headers }) => ({
 })
 
 describe('secureHeaders', () => {
-  test('sets its fields on hits too', async () => {
+  test.each([[[]], [[(_, next) => next()]]])('sets its fields on hits too, after %j', async (before) => {
     const policy = secureHeaders({
       strictTransportSecurity: 'max-age=1',
       xFrameOptions: false,
       permissionsPolicy: { camera: false, geolocation: ['self'] },
     })
-    for (const { headers } of await (await through([policy])).twice('/a')) {
+    for (const { headers } of await (await through([...before, policy])).twice('/a')) {
       expect(headers).toMatchObject({
         'strict-transport-security': 'max-age=1',
         'x-content-type-options': 'nosniff',

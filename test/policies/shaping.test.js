@@ -1,7 +1,10 @@
 import { gunzipSync, gzipSync } from 'node:zlib'
+import fc from 'fast-check'
 import * as v from 'valibot'
 import { describe, expect, test } from 'vitest'
 import { z } from 'zod'
+import { fieldsOf, headersOf } from '../../src/cache/web/messages.ts'
+import { fieldLines } from '../../src/http/fields.ts'
 import { createCache, memory } from '../../src/index.ts'
 import {
   apiKey,
@@ -10,11 +13,14 @@ import {
   headers,
   jsonEnvelope,
   methodOverride,
+  poweredBy,
   rateLimit,
   rewrite,
+  secureHeaders,
   transformJson,
   validate,
 } from '../../src/policies/index.ts'
+import { changeHeaders } from '../../src/policies/kit/messages.ts'
 import { readText } from '../support/client.js'
 import { closing } from '../support/lock-service.js'
 import { startProxy } from '../support/node-gateway.js'
@@ -47,6 +53,57 @@ test('headers changes both ways, and what it computes for the origin joins the k
       ])
     }
   }
+})
+
+test.each([
+  ['first', []],
+  ['after other middleware', [(_, next) => next()]],
+  ['behind a policy that replaces the body', [compress({ threshold: 1 })]],
+])("headers, %s, can hide the cache's labels", async (_, before) => {
+  const { origin, get } = await through([...before, headers({ response: { remove: ['X-Cache', 'Cache-Status'] } })])
+  origin.reply('/a', { cc: PUBLIC, headers: JSON_TYPE, body: '[1,2,3]' })
+  for (let i = 0; i < 2; i++) {
+    const { status, headers } = await get('/a', { 'accept-encoding': 'gzip' })
+    expect([status, headers['x-cache'], headers['cache-status'], origin.count()]).toEqual([
+      200,
+      undefined,
+      undefined,
+      1,
+    ])
+  }
+})
+
+test.each([
+  ['secureHeaders', () => secureHeaders({ contentSecurityPolicy: { defaultSrc: 'self' } })],
+  ['secureHeaders that leaves X-Powered-By', () => secureHeaders({ removePoweredBy: false })],
+  ['poweredBy', () => poweredBy('Us')],
+  ['headers', () => headers({ response: { set: { Server: 'a' }, remove: 'Link', append: { 'X-Powered-By': 'b' } } })],
+])('%s gives the same fields outside Hono as inside, on misses, hits and failures', async (_, policy) => {
+  async function fieldsBehind(before) {
+    const { origin, twice, get } = await through([...before, policy()])
+    const own = { Server: 's', Link: '</a>', 'X-Powered-By': 'PHP', 'X-Frame-Options': 'ALLOWALL' }
+    origin.reply('/a', { cc: PUBLIC, headers: own })
+    origin.reply('/reset', { reset: true })
+    const replies = [...(await twice('/a')), await get('/reset')]
+    return replies.map(({ headers: { date, age, 'cache-status': _, ...rest } }) => rest)
+  }
+  expect(await fieldsBehind([])).toEqual(await fieldsBehind([(_, next) => next()]))
+})
+
+test('changing Headers in place gives what building them anew would', () => {
+  const line = fc.tuple(fc.constantFrom('a', 'A', 'b', 'c', 'set-cookie', 'Set-Cookie'), fc.constantFrom('1', '2'))
+  const check = (lines, keeps, added, at) => {
+    const change = (fields) =>
+      [...fieldLines(fields)]
+        .filter((_, i) => keeps[i] ?? true)
+        .toSpliced(at, 0, ...added)
+        .flat()
+    const changed = new Headers(lines)
+    const expected = fieldsOf(headersOf(change(fieldsOf(changed))))
+    changeHeaders(changed, change)
+    expect(fieldsOf(changed)).toEqual(expected)
+  }
+  fc.assert(fc.property(fc.array(line), fc.array(fc.boolean()), fc.array(line), fc.nat(8), check))
 })
 
 test('rewrite maps a path with its body, cannot be made to climb, and is purged by the URL that clients know', async () => {

@@ -13,8 +13,9 @@ import { sceneOf, settledFields } from './scene.ts'
 
 export type Policy = MiddlewareHandler
 
-/** A gate that `needsContext` always runs inside Hono. */
-type Built = Omit<Traits, 'name' | 'gate'> & ({ run: Policy } | { gate: Gate; needsContext?: boolean })
+/** A gate that `needsContext` always runs inside Hono. Beside `run`, a gate does the same work outside it. */
+type Built = Omit<Traits, 'name' | 'gate'> &
+  ({ run: Policy; gate?: Gate | undefined } | { gate: Gate }) & { needsContext?: boolean }
 
 /** How a config file makes a policy from its name. */
 export interface Definition {
@@ -33,7 +34,7 @@ export function definePolicy<Schema extends v.GenericSchema>(
     const built = typeof result === 'function' ? { run: result } : result
     const run = 'run' in built ? built.run : asMiddleware(built.gate)
     const { ownFields, ownCookies, answers, reroutes, removesFields } = built
-    const gate = 'gate' in built && !built.needsContext ? built.gate : undefined
+    const gate = built.needsContext ? undefined : built.gate
     const policy: Policy = (c, next) => {
       // Before the request is changed, since includes are made from it as it came.
       const scene = sceneOf(c)

@@ -109,13 +109,28 @@ export function replaceReply(c: Context, response: Response): void {
 export function changeReply(c: Context, change: (fields: Fields) => Fields): void {
   // The reply to an upgrade carries a socket, which no copy of it would.
   if (c.res.status === 101) return
+  const scene = sceneIn(c)
   // Made from the old one, which on Workers knows whether its bytes are encoded yet.
-  const response = new Response(c.res.body, c.res)
-  const { headers } = response
-  const fields = change(fieldsOf(headers))
-  for (const name of [...headers.keys()]) headers.delete(name)
-  for (const [name, value] of fieldLines(fields)) headers.append(name, value)
-  replaceReply(c, response)
+  if (c.res !== scene?.ownResponse) replaceReply(c, new Response(c.res.body, c.res))
+  if (scene) scene.ownResponse = c.res
+  changeHeaders(c.res.headers, change)
+}
+
+/** Touches only the names that change, since every call on Node's Headers is slow. */
+export function changeHeaders(headers: Headers, change: (fields: Fields) => Fields): void {
+  const before = fieldsOf(headers)
+  const after = change(before)
+  const dropped = new Set<string>()
+  let kept = 0
+  for (const [name, value] of fieldLines(before)) {
+    if (name === after[kept] && value === after[kept + 1]) kept += 2
+    else dropped.add(name)
+  }
+  for (const name of dropped) headers.delete(name)
+  for (let i = 0; i < after.length; i += 2) {
+    const name = after[i] as string
+    if (i >= kept || dropped.has(name)) headers.append(name, after[i + 1] as string)
+  }
 }
 
 /** For a field: JSON for anything but text, and with whatever is not printable ASCII percent-encoded. */
