@@ -1,8 +1,8 @@
 import * as v from 'valibot'
-import { fromResponse, toResponse } from '../cache/web/messages.ts'
+import { fromResponse, replyOf, toResponse } from '../cache/web/messages.ts'
 import { isNotModified, notModifiedFields } from '../http/conditional.ts'
 import { contentLength, getField, hasField, mediaType } from '../http/fields.ts'
-import { isRetrieval } from '../http/message.ts'
+import { isRetrieval, type Reply } from '../http/message.ts'
 import { discard, isStream, readUpTo } from '../support/bytes.ts'
 import { sha256 } from '../support/digest.ts'
 import { flag, options } from '../support/schema.ts'
@@ -29,19 +29,22 @@ export const etag: (options?: EtagOptions) => Policy = definePolicy(
       const condition = c.req.header('if-none-match')
       await next()
       if (!isRetrieval(c.req.method) || c.res.status !== 200) return
-      let reply = await fromResponse(c.res)
-      if (!hasField(reply.fields, 'etag')) {
-        const isEndless =
-          /event-stream|ndjson/.test(mediaType(reply.fields)) || (contentLength(reply.fields) ?? 0) > MAX_REWRITTEN
-        if (reply.body === null || isEndless) return
-        const body = await readUpTo(reply.body, MAX_REWRITTEN)
-        const own = isStream(body) ? [] : ['ETag', `${weak ? 'W/' : ''}"${(await sha256(body)).slice(0, 32)}"`]
-        reply = { ...reply, fields: [...reply.fields, ...own], body }
-        replaceReply(c, toResponse(reply))
-      }
-      const validators = { etag: getField(reply.fields, 'etag'), modifiedAt: 0, strongDate: false }
+      if (canBeTagged(replyOf(c.res))) replaceReply(c, toResponse(await tagged(await fromResponse(c.res), weak)))
+      const { fields, body } = replyOf(c.res)
+      const validators = { etag: getField(fields, 'etag'), modifiedAt: 0, strongDate: false }
       if (condition === undefined || !isNotModified(['If-None-Match', condition], validators, 0)) return
-      discard(reply.body)
-      replaceReply(c, toResponse({ status: 304, fields: notModifiedFields(reply.fields), body: null }))
+      discard(body)
+      replaceReply(c, toResponse({ status: 304, fields: notModifiedFields(fields), body: null }))
     },
 )
+
+function canBeTagged({ fields, body }: Reply): boolean {
+  const isEndless = /event-stream|ndjson/.test(mediaType(fields)) || (contentLength(fields) ?? 0) > MAX_REWRITTEN
+  return body !== null && !isEndless && !hasField(fields, 'etag')
+}
+
+async function tagged(reply: Reply, isWeak: boolean): Promise<Reply> {
+  const body = await readUpTo(reply.body, MAX_REWRITTEN)
+  const own = isStream(body) ? [] : ['ETag', `${isWeak ? 'W/' : ''}"${(await sha256(body)).slice(0, 32)}"`]
+  return { ...reply, fields: [...reply.fields, ...own], body }
+}
