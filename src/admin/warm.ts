@@ -196,12 +196,13 @@ function refusal(status: number, fields: Reply['fields']): Error {
 }
 
 /** Reads a reply to its end, since only a whole body is stored, and gives its Vary. */
-async function consume({ status, fields, body, whenStored }: Reply): Promise<string | undefined> {
-  const outcome = getField(fields, 'x-cache')
-  const detail = statusDetailIn(fields)
+async function consume({ status, fields, body, whenStored, cacheStatus }: Reply): Promise<string | undefined> {
+  // A policy may have taken the fields off.
+  const outcome = cacheStatus?.outcome ?? getField(fields, 'x-cache') ?? 'BYPASS'
+  const detail = cacheStatus?.detail ?? statusDetailIn(fields) ?? 'policy'
   if (status >= 400) throw refusal(status, fields)
   if (outcome === 'BYPASS') throw unreadable(`not stored (${detail})`)
-  if (detail?.startsWith('stale-if')) throw unreadable('the origin failed, and a stale reply stood in')
+  if (detail.startsWith('stale-if')) throw unreadable('the origin failed, and a stale reply stood in')
   if (whenStored && isStream(body)) {
     const reading = async () => {
       while (await body.read());

@@ -10,7 +10,7 @@ import { MB } from '../support/units.ts'
 import { type Play, withGate } from './gates.ts'
 import { honoChain } from './hono-app.ts'
 import type { Client } from './inbound.ts'
-import { allTraits, type Scene, sceneIn, setScene, traitsOf } from './policy.ts'
+import { allTraits, isOwnPolicy, type Scene, sceneIn, setScene, traitsOf } from './policy.ts'
 import { Recording } from './recording.ts'
 import type { Inner } from './route.ts'
 
@@ -48,6 +48,8 @@ export function withPolicies(guarded: Guarded): Play {
 }
 
 function inHono({ path, policies, inner, fail }: Guarded): Play {
+  const areAllOwn = policies.every(isOwnPolicy)
+  const hidesOutcome = allTraits(policies).some((traits) => traits.hidesOutcome)
   const run = honoChain<Exchange>({
     path,
     middleware: policies,
@@ -59,7 +61,7 @@ function inHono({ path, policies, inner, fail }: Guarded): Play {
       client.cancellation.onCancel(() => letGo(reply))
       const response = toResponse(reply.tunnel ? { ...reply, status: SWITCHING } : reply)
       exchange.inner = { reply, shownBody: response.body }
-      exchange.scene.ownResponse = response
+      if (areAllOwn) exchange.scene.ownResponse = response
       // If a policy has answered meanwhile, its fields describe that reply.
       setReply(c, response, c.finalized ? [] : takeEarlyFields(c))
       return response
@@ -72,8 +74,6 @@ function inHono({ path, policies, inner, fail }: Guarded): Play {
     },
   })
 
-  const removesFields = allTraits(policies).some((traits) => traits.removesFields)
-
   return async (scene) => {
     const { request, client } = scene
     const cancellation = new Cancellation()
@@ -85,7 +85,7 @@ function inHono({ path, policies, inner, fail }: Guarded): Play {
       const shown = toRequest({ ...request, body: recording ?? body }, signalOf(client.cancellation), client.cf)
       const shownFields = fieldsOf(shown.headers).join('\n')
       const exchange = { scene, shown, shownFields, recording, cancellation }
-      return await replyAfter(await run({ request: shown, client, state: exchange }), exchange, removesFields)
+      return await replyAfter(await run({ request: shown, client, state: exchange }), exchange, hidesOutcome)
     } catch (error) {
       cancellation.cancel()
       return fail(error)
@@ -134,17 +134,17 @@ function clientAfter(c: Context, sent: HttpRequest, { scene, cancellation }: Exc
 async function replyAfter(
   response: Response,
   { inner, cancellation }: Exchange,
-  removesFields: boolean,
+  hidesOutcome: boolean,
 ): Promise<Reply> {
   let reply = replyOf(response)
   if (inner?.reply.tunnel && reply.status === SWITCHING) return { ...inner.reply, fields: reply.fields }
   const isSameBody = inner && response.body === inner.shownBody && !response.bodyUsed && !inner.reply.tunnel
   if (isSameBody) {
-    const { body } = inner.reply
+    const { body, whenStored } = inner.reply
     // Bytes past a length that a policy has written would be taken for the next reply.
     const isMisstated = body instanceof Uint8Array && (contentLength(reply.fields) ?? body.length) !== body.length
     const fields = isMisstated ? withField(reply.fields, 'Content-Length', String(body.length)) : reply.fields
-    reply = { ...reply, fields, body }
+    reply = { ...reply, fields, body, whenStored }
   } else {
     reply = await fromResponse(response)
     // The old body may be the source of the new one, even if nothing has begun to read it yet.
@@ -155,10 +155,10 @@ async function replyAfter(
     const isOldLength = inner && contentLength(reply.fields) === contentLength(inner.reply.fields)
     if (isOldLength) reply = { ...reply, fields: withoutFields(reply.fields, 'content-length') }
   }
-  // A label that a policy has taken off the cache's reply stays off.
-  const isFromInside = reply.status === inner?.reply.status && (isSameBody || removesFields)
-  return isFromInside || hasField(reply.fields, 'x-cache')
-    ? reply
+  if (hasField(reply.fields, 'x-cache')) return reply
+  const wasTakenOff = hidesOutcome || (isSameBody && reply.status === inner.reply.status)
+  return wasTakenOff
+    ? { ...reply, cacheStatus: inner?.reply.cacheStatus }
     : withCacheStatus(reply, { outcome: 'BYPASS', detail: 'policy' })
 }
 

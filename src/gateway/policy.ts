@@ -22,7 +22,7 @@ export interface Scene {
   isDetached?: boolean
   /** The app will answer after the policies have finished, as in Next.js, so they never see its reply. */
   isReplyUnseen?: boolean
-  /** A Response that was made for this request alone, and whose fields can therefore be changed in place. */
+  /** A Response that no user's middleware can have kept for another request, so its fields can be changed in place. */
   ownResponse?: Response
   /** The reply is from where a redirect led, so its status says nothing of whether the origin acted on the request. */
   wasRedirected?: boolean
@@ -57,6 +57,8 @@ export interface Traits {
   readonly reroutes?: boolean | undefined
   /** It takes fields off the origin's reply. */
   readonly removesFields?: boolean | undefined
+  /** X-Cache is among those, and is not to be put back. */
+  readonly hidesOutcome?: boolean | undefined
   /** The policies inside it. */
   readonly parts?: readonly unknown[] | undefined
 }
@@ -71,6 +73,12 @@ export function withTraits(policy: MiddlewareHandler, traits: Traits): Middlewar
 
 export function traitsOf(policy: unknown): Traits | undefined {
   return (policy as { [TRAITS]?: Traits })[TRAITS]
+}
+
+/** Whether it is one of the package's own, as is each policy inside it. */
+export function isOwnPolicy(policy: unknown): boolean {
+  const traits = traitsOf(policy)
+  return traits !== undefined && (traits.parts ?? []).every(isOwnPolicy)
 }
 
 /** Those of each policy, and of the policies inside it. */

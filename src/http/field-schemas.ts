@@ -13,6 +13,10 @@ export const settableName = v.pipe(
 )
 
 /** No message shows one, since it may be a credential. */
-export const fieldValue = secret(/^[\t -~]*$/, 'is not ASCII text; put a number in quotes')
+export const fieldValue = v.pipe(
+  secret(/^[\t -~]*$/, 'is not ASCII text; put a number in quotes'),
+  // An HTTP/2 client drops a field that has a space at either end.
+  v.trim(),
+)
 
 export const fieldValues = mapOf(settableName, fieldValue)

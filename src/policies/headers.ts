@@ -61,7 +61,13 @@ export const headers: (options: HeadersOptions) => Policy = definePolicy('header
   const values = Object.entries(response?.set ?? {})
   const isFixed = response && !request && values.every((each): each is [string, string] => typeof each[1] === 'string')
   const decision = isFixed ? { finish: changing(response, values) } : undefined
-  return { run, gate: decision && (() => decision), removesFields: !!response?.remove.length }
+  const removed = response?.remove ?? []
+  return {
+    run,
+    gate: decision && (() => decision),
+    removesFields: removed.length > 0,
+    hidesOutcome: removed.includes('x-cache'),
+  }
 })
 
 function changing({ remove, append }: Changes, values: readonly (readonly [string, string | undefined])[]) {

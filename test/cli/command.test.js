@@ -93,6 +93,13 @@ describe('serve', () => {
     }
   })
 
+  test('a purge of a URL that ends in a star says that it is no wildcard', async () => {
+    const { get, directory } = await serving()
+    await get('/a')
+    const { code, stderr } = await run(['purge', '/a*'], { cwd: directory })
+    expect([code, stderr, (await get('/a')).cache]).toEqual([0, expect.stringContaining('use --prefix'), 'HIT'])
+  })
+
   test('the admin API needs its token, which is private, lasts, and is never printed', async () => {
     const cwd = temporaryDirectory()
     const first = await serving([], { cwd })

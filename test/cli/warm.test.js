@@ -5,7 +5,8 @@ import fc from 'fast-check'
 import { describe, expect, test } from 'vitest'
 import { parseUrlList } from '../../src/cli/commands/url-list.ts'
 import { piecesOf } from '../support/arbitraries.js'
-import { run, serving, startNode, withOrigin } from '../support/served.js'
+import { temporaryDirectory } from '../support/directory.js'
+import { run, serving, started, startNode, withOrigin } from '../support/served.js'
 import { deferred, times, until } from '../support/wait.js'
 
 const escaped = (url) => url.replaceAll('&', '&amp;')
@@ -188,5 +189,22 @@ describe('warming', () => {
       gates[done].resolve(CACHEABLE)
     }
     expect(await report).toMatchObject({ total: 12, warmed: 12 })
+  })
+})
+
+test("what is not stored counts as failed, though a policy hides the cache's labels", async () => {
+  const [origin, cwd] = [await withOrigin(), temporaryDirectory()]
+  origin.reply('/kept', { cc: 'max-age=60' })
+  origin.reply('/secret', { cc: 'no-store' })
+  const policies = ['etag', { headers: { response: { remove: ['X-Cache', 'Cache-Status'] } } }]
+  writeFileSync(
+    join(cwd, 'foreshore.json'),
+    JSON.stringify({ policies, routes: [{ path: '/*', upstream: origin.url }] }),
+  )
+  await started(['serve'], { cwd })
+  const { stdout } = await run(['warm', '/kept', '/secret', '--json'], { cwd })
+  expect(JSON.parse(stdout)).toMatchObject({
+    warmed: 1,
+    failures: [{ reason: 'not stored (no-store)' }],
   })
 })

@@ -4,12 +4,14 @@ import * as v from 'valibot'
 import { describe, expect, test } from 'vitest'
 import { z } from 'zod'
 import { fieldsOf, headersOf } from '../../src/cache/web/messages.ts'
-import { fieldLines } from '../../src/http/fields.ts'
-import { createCache, memory } from '../../src/index.ts'
+import { internalsOf } from '../../src/gateway/create-gateway.ts'
+import { fieldLines, getField } from '../../src/http/fields.ts'
+import { createCache, createGateway, memory } from '../../src/index.ts'
 import {
   apiKey,
   compress,
   etag,
+  every,
   headers,
   jsonEnvelope,
   methodOverride,
@@ -21,6 +23,7 @@ import {
   validate,
 } from '../../src/policies/index.ts'
 import { changeHeaders } from '../../src/policies/kit/messages.ts'
+import { Cancellation } from '../../src/support/cancellation.ts'
 import { readText } from '../support/client.js'
 import { closing } from '../support/lock-service.js'
 import { startProxy } from '../support/node-gateway.js'
@@ -88,6 +91,38 @@ test.each([
     return replies.map(({ headers: { date, age, 'cache-status': _, ...rest } }) => rest)
   }
   expect(await fieldsBehind([])).toEqual(await fieldsBehind([(_, next) => next()]))
+})
+
+test('headers keeps X-Cache off the replies that other policies make', async () => {
+  const hide = headers({ response: { remove: 'X-Cache' } })
+  const { get, post } = await through([etag(), hide, methodOverride(), rateLimit({ limit: 3, window: '1h' })])
+  const { etag: tag } = (await get('/a')).headers
+  const replies = [await get('/a', { 'if-none-match': tag }), await post('/a?_method=PUT', ''), await get('/a')]
+  expect(replies.map(({ status, headers }) => [status, headers['x-cache']])).toEqual(
+    [304, 200, 429].map((status) => [status, undefined]),
+  )
+})
+
+test('headers sends no space at the ends of a value, for which an HTTP/2 client would drop it', async () => {
+  const policies = [headers({ response: { set: { 'X-A': ' a; ' } } })]
+  const gateway = closing(createGateway({ routes: [{ path: '/*', policies, upstream: (c) => c.text('') }] }))
+  const request = { scheme: 'http', host: 'a', target: '/', method: 'GET', fields: [], body: null }
+  const { fields } = await internalsOf(gateway).dispatch(request, { cancellation: new Cancellation() })
+  expect(getField(fields, 'x-a')).toBe('a;')
+})
+
+test("a Response that a user's middleware keeps does not get one client's fields", async () => {
+  let kept
+  const keeping = async (c, next) => {
+    if (kept) return kept.clone()
+    await next()
+    kept = c.res
+  }
+  const greeting = headers({ response: { set: { 'Set-Cookie': (c) => c.req.header('x-greet') } } })
+  const { origin, get } = await through([greeting, every(keeping)])
+  origin.reply('/a', { status: 204 })
+  expect((await get('/a', { 'x-greet': 'name=ann' })).cookies).toEqual(['name=ann'])
+  expect(kept.headers.has('set-cookie')).toBe(false)
 })
 
 test('changing Headers in place gives what building them anew would', () => {

@@ -32,7 +32,8 @@ Example:
     if (urls.length === 0 && !tags && !prefixes && !all)
       throw usageError('Say what to purge: a URL, --tag, --prefix or --all')
     const body = { urls, tags, prefixes, all, soft }
-    parsePurge(body)
+    if (parsePurge(body).urls.some(({ target }) => target.endsWith('*')))
+      console.error('A * in a URL stands only for itself; for all the URLs that begin alike, use --prefix')
 
     const response = await callAdmin(flags, { route: 'purge', body, signal: AbortSignal.timeout(DEADLINE) })
     const result: unknown = await response.json().catch(() => undefined)

@@ -33,7 +33,7 @@ export function definePolicy<Schema extends v.GenericSchema>(
     const result = build(check(schema, options, { root: name }), traits)
     const built = typeof result === 'function' ? { run: result } : result
     const run = 'run' in built ? built.run : asMiddleware(built.gate)
-    const { ownFields, ownCookies, answers, reroutes, removesFields } = built
+    const { ownFields, ownCookies, answers, reroutes, removesFields, hidesOutcome } = built
     const gate = built.needsContext ? undefined : built.gate
     const policy: Policy = (c, next) => {
       // Before the request is changed, since includes are made from it as it came.
@@ -41,7 +41,10 @@ export function definePolicy<Schema extends v.GenericSchema>(
       for (const field of ownFields ?? []) settledFields(scene).add(field)
       return run(c, next).catch(asRefusal)
     }
-    return withTraits(policy, Object.assign(traits, { gate, ownFields, ownCookies, answers, reroutes, removesFields }))
+    return withTraits(
+      policy,
+      Object.assign(traits, { gate, ownFields, ownCookies, answers, reroutes, removesFields, hidesOutcome }),
+    )
   }
   return Object.assign(make, { schema } satisfies Definition)
 }

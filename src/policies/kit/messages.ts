@@ -109,10 +109,8 @@ export function replaceReply(c: Context, response: Response): void {
 export function changeReply(c: Context, change: (fields: Fields) => Fields): void {
   // The reply to an upgrade carries a socket, which no copy of it would.
   if (c.res.status === 101) return
-  const scene = sceneIn(c)
   // Made from the old one, which on Workers knows whether its bytes are encoded yet.
-  if (c.res !== scene?.ownResponse) replaceReply(c, new Response(c.res.body, c.res))
-  if (scene) scene.ownResponse = c.res
+  if (c.res !== sceneIn(c)?.ownResponse) replaceReply(c, new Response(c.res.body, c.res))
   changeHeaders(c.res.headers, change)
 }
 
