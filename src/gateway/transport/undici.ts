@@ -164,8 +164,21 @@ class Receiver implements PipeSource {
   }
 }
 
-function decode(raw: Buffer[]): string[] {
-  return raw.map((bytes) => trimSpace(bytes.toString('latin1')))
+let lastHead: readonly string[] = []
+
+/** Most of a head is as it was in the one before. Comparing is quicker than decoding, and entries then share the text. */
+function decode(raw: Buffer[]): readonly string[] {
+  lastHead = raw.map((bytes, i) => {
+    const known = lastHead[i]
+    return known !== undefined && spells(bytes, known) ? known : trimSpace(bytes.toString('latin1'))
+  })
+  return lastHead
+}
+
+function spells(bytes: Uint8Array, text: string): boolean {
+  if (bytes.length !== text.length) return false
+  for (let i = 0; i < text.length; i++) if (bytes[i] !== text.charCodeAt(i)) return false
+  return true
 }
 
 /** For codes that do not explain themselves. */
