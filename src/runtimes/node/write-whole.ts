@@ -1,5 +1,6 @@
-// Node sends a reply as three corked writes, which costs a small one a third of its time. This sends it as one, by way of
-// two members that Node does not document. A version that lacks them gets the ordinary calls.
+// Node sends a reply as three corked writes, which costs a small one a third of its time. This sends it as one, or a
+// large one as two, by way of two members that Node does not document. A version that lacks them gets the ordinary
+// calls.
 
 import type { ServerResponse } from 'node:http'
 import type { Reply } from '../../http/message.ts'
@@ -20,6 +21,7 @@ interface Outgoing extends ServerResponse {
 /** What is kept of a shared head for the hits that follow. */
 interface Made {
   readonly text: string
+  bytes: Buffer | undefined
   packet: { readonly body: Uint8Array; readonly bytes: Buffer } | undefined
 }
 
@@ -28,14 +30,22 @@ export function writeWhole(outgoing: Outgoing, reply: Reply, body: Uint8Array | 
   const made = prepareHead(outgoing, reply, listener)
   // A pipelined reply has no socket until its turn.
   const { socket, req } = outgoing
-  const isSmall = body !== undefined && body.length <= MAX_COPIED && req.method !== 'HEAD' && allowsBody(reply.status)
-  if (!made || !isSmall || !socket?.writable || outgoing._headerSent !== false) {
+  const hasBody = body !== undefined && req.method !== 'HEAD' && allowsBody(reply.status)
+  if (!made || !hasBody || !socket?.writable || outgoing._headerSent !== false) {
     outgoing.end(body)
     return
   }
-  if (made.packet?.body !== body) made.packet = { body, bytes: joined(made.text, body) }
   outgoing._headerSent = true
-  socket.write(made.packet.bytes)
+  if (body.length <= MAX_COPIED) {
+    if (made.packet?.body !== body) made.packet = { body, bytes: joined(made.text, body) }
+    socket.write(made.packet.bytes)
+  } else {
+    made.bytes ??= Buffer.from(made.text, 'latin1')
+    socket.cork()
+    socket.write(made.bytes)
+    socket.write(body)
+    socket.uncork()
+  }
   outgoing.end()
 }
 
@@ -48,7 +58,7 @@ function prepareHead(outgoing: Outgoing, reply: Reply, listener: object): Made |
   }
   writeHead(outgoing, reply)
   if (typeof outgoing._header !== 'string' || outgoing.chunkedEncoding) return undefined
-  const made = { text: outgoing._header, packet: undefined }
+  const made = { text: outgoing._header, bytes: undefined, packet: undefined }
   // Node changes its mind about the connection when a client still waits for 100 Continue.
   if (head && outgoing.shouldKeepAlive) [head.made, head.madeBy] = [made, listener]
   return made
