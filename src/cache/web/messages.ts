@@ -18,7 +18,8 @@ export function fieldsOf(headers: Headers): string[] {
   return fields
 }
 
-export function headersOf(fields: Fields, headers = new Headers()): Headers {
+export function headersOf(fields: Fields): Headers {
+  const headers = new Headers()
   for (const [name, value] of fieldLines(fields)) headers.append(name, value)
   return headers
 }
@@ -60,11 +61,8 @@ export function toResponse(reply: Reply): Response {
   if (!allowsBody(status) || status > 599) discard(body)
   if (status > 599)
     return toResponse(problemReply({ status: 502, code: 'status', detail: `The origin answered ${status}.` }))
-  const init = { status, statusText, ...(isWorkers && workersInit(reply)) }
-  const response = new Response(allowsBody(status) ? toWebBody(body) : null, init)
-  // Given to the constructor, they would be checked and copied a second time.
-  headersOf(fields, response.headers)
-  return response
+  const init = { status, statusText, headers: headersOf(fields), ...(isWorkers && workersInit(reply)) }
+  return new Response(allowsBody(status) ? toWebBody(body) : null, init)
 }
 
 /** The Response that goes to the client, whose body nothing here will read in another way. */
