@@ -30,9 +30,10 @@ export const etag: (options?: EtagOptions) => Policy = definePolicy(
       await next()
       if (!isRetrieval(c.req.method) || c.res.status !== 200) return
       if (canBeTagged(replyOf(c.res))) replaceReply(c, toResponse(await tagged(await fromResponse(c.res), weak)))
+      if (condition === undefined) return
       const { fields, body } = replyOf(c.res)
       const validators = { etag: getField(fields, 'etag'), modifiedAt: 0, strongDate: false }
-      if (condition === undefined || !isNotModified(['If-None-Match', condition], validators, 0)) return
+      if (!isNotModified(['If-None-Match', condition], validators, 0)) return
       discard(body)
       replaceReply(c, toResponse({ status: 304, fields: notModifiedFields(fields), body: null }))
     },
